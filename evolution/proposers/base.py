@@ -1,0 +1,52 @@
+"""The seam between the search and whatever writes its candidates."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ke.data.system import System, Task
+
+
+@dataclass(frozen=True)
+class Problem:
+    """All that a proposer may know of the data."""
+
+    description: str
+    system: System
+    task: Task
+    memory_size: int
+
+
+@dataclass(frozen=True)
+class Parent:
+    source: str
+    rmse: float  # on the training split
+
+
+@dataclass(frozen=True)
+class Request:
+    """One prompt's worth of work."""
+
+    parents: tuple[Parent, ...]  # two, or one while an island holds no more
+    children: int  # how many to ask for; a model may give more or fewer
+    seed: int  # below 2**31; the same request gives the same children
+
+
+@dataclass(frozen=True)
+class Reply:
+    sources: tuple[str, ...]  # each a whole module that defines `approximate`; not yet checked
+    problem: str | None = None  # why there are none, if there are none
+    tokens: int = 0  # generated
+
+
+class Proposer(ABC):
+    """Constructors only store their settings; anything costly waits for the first `propose`."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What results credit a filter to, such as `symbolic` or `vllm:<model>`."""
+
+    @abstractmethod
+    def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
+        """One reply a request, in order."""

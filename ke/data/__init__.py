@@ -1,0 +1,1 @@
+"""Tracks, the systems that produce them, and one DataModule a benchmark."""

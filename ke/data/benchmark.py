@@ -1,0 +1,54 @@
+"""The DataModule that every benchmark extends and every method shares."""
+
+from dataclasses import dataclass
+
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from ke.data.system import System, Task
+from ke.data.tracks import Tracks
+
+
+@dataclass(frozen=True)
+class Splits:
+    train: Tracks
+    validation: Tracks
+    test: Tracks
+    note: str  # one sentence on where the data came from and how it was split; printed, and kept with the results
+
+
+class Benchmark(LightningDataModule):
+    """A subclass sets `name`, `system` and `description`, and implements `load`. A batch is a whole split."""
+
+    name: str
+    system: System
+    description: str  # the problem in plain words, for a language model's prompt
+    tasks: tuple[Task, ...] = ("se", "nsp")
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._splits: Splits | None = None
+
+    def load(self) -> Splits:
+        """Simulate or read the data. Raises InputError if it is absent or malformed."""
+        raise NotImplementedError
+
+    @property
+    def splits(self) -> Splits:
+        if self._splits is None:
+            self._splits = self.load()
+        return self._splits
+
+    def train_dataloader(self) -> DataLoader:
+        passes = getattr(self.trainer.lightning_module, "steps_per_epoch", 1) if self.trainer else 1
+        return _whole(self.splits.train, passes)
+
+    def val_dataloader(self) -> DataLoader:
+        return _whole(self.splits.validation)
+
+    def test_dataloader(self) -> DataLoader:
+        return _whole(self.splits.test)
+
+
+def _whole(tracks: Tracks, times: int = 1) -> DataLoader:
+    return DataLoader([tracks] * times, batch_size=None)  # type: ignore[arg-type]

@@ -1,0 +1,59 @@
+"""What a filter is told about a problem: how the state moves and how it is read."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Task = Literal["se", "nsp"]
+Matrix = tuple[tuple[float, ...], ...]
+
+
+def as_matrix(array: np.ndarray) -> Matrix:
+    return tuple(tuple(row) for row in np.asarray(array, dtype=float).tolist())
+
+
+@dataclass(frozen=True)
+class System:
+    """The model x' = F x, z = H x. Plain values only, so that a checkpoint can hold it."""
+
+    F: Matrix
+    H: Matrix
+    position: tuple[int, ...]  # the components of the state that are scored
+    doppler: bool = False  # H[3, 3:6] is the line of sight to the first three components, so it changes every step
+
+    @classmethod
+    def constant_velocity(cls, dimensions: int, dt: float = 1.0, doppler: bool = False) -> "System":
+        """Positions followed by velocities. The sensor reads the position and, with `doppler`, the radial speed."""
+        F = np.eye(2 * dimensions) + dt * np.eye(2 * dimensions, k=dimensions)
+        H = np.eye(dimensions, 2 * dimensions)
+        if doppler:
+            H = np.vstack([H, np.zeros(2 * dimensions)])
+        return cls(as_matrix(F), as_matrix(H), tuple(range(dimensions)), doppler)
+
+    @property
+    def n(self) -> int:
+        return len(self.F)
+
+    @property
+    def m(self) -> int:
+        return len(self.H)
+
+    def observe(self, states: Tensor) -> Tensor:
+        """H x with H taken at the state: (..., n) -> (..., m)."""
+        readings = states @ states.new_tensor(self.H).T
+        if self.doppler:
+            readings[..., 3] = (_line_of_sight(states) * states[..., 3:]).sum(-1)
+        return readings
+
+    def first_state(self, readings: Tensor) -> Tensor:
+        """pinv(H) z with H taken from the reading: (..., m) -> (..., n)."""
+        if self.doppler:  # the rows of H are orthonormal, so pinv(H) is its transpose
+            return torch.cat([readings[..., :3], _line_of_sight(readings) * readings[..., 3:]], dim=-1)
+        return readings @ readings.new_tensor(np.linalg.pinv(self.H)).T
+
+
+def _line_of_sight(vectors: Tensor) -> Tensor:
+    return vectors[..., :3] / vectors[..., :3].norm(dim=-1, keepdim=True)
