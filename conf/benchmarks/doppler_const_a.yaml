@@ -1,0 +1,4 @@
+data:
+  class_path: ke.data.doppler.Doppler
+  init_args:
+    scenario: const_a

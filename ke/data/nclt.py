@@ -1,0 +1,105 @@
+"""A Segway's drives around a campus, read by consumer GPS: the NCLT dataset."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ke.data.benchmark import Benchmark, Splits
+from ke.data.differences import velocities
+from ke.data.drive import Drive, read_drive
+from ke.data.system import System
+from ke.data.tracks import Tracks
+from ke.errors import InputError
+
+URL = "https://s3.us-east-2.amazonaws.com/nclt.perl.engin.umich.edu"
+GPS_RATE = 5.0
+
+
+class NCLT(Benchmark):
+    """Real GPS fixes against a surveyed path, with the outages and outliers left in.
+
+    Args:
+        path: The folder that holds sensor_data/<date>/gps.csv and ground_truth/groundtruth_<date>.csv.
+        rate: Steps a second, up to the receiver's 5.
+    """
+
+    name = "nclt"
+
+    def __init__(self, path: str = "data/NCLT", rate: float = 1.0) -> None:
+        super().__init__()
+        if not 0 < rate <= GPS_RATE:
+            raise InputError(f"rate must be above 0 and at most {GPS_RATE:g} Hz, the GPS receiver's own, not {rate}.")
+        self.save_hyperparameters(logger=False)
+        self.path = path
+        self.rate = rate
+        self.system = System.constant_velocity(2, dt=1 / rate)
+        self.description = (
+            "The state is a two-wheeled robot's position and velocity on a campus, [north, east, v north, v east], in "
+            f"metres and metres a second, one step every {1 / rate:g} s. The reading is [north, east] from a consumer "
+            "GPS receiver. Its error is usually a few metres and drifts slowly, but near buildings it can reach "
+            "hundreds of metres, and indoors the readings stop for minutes. The robot moves at walking pace, with "
+            "stops and turns."
+        )
+
+    def load(self) -> Splits:
+        files = find_drives(Path(self.path).expanduser())
+        dates, drives = list(files), [read_drive(gps, truth, self.rate) for gps, truth in files.values()]
+        if len(drives) < 3:
+            shares = (0.0, 0.6), (0.6, 0.8), (0.8, 1.0)
+            splits = [[_track(drive, *share) for drive in drives] for share in shares]
+            how = f"too few drives to split by drive, so {' and '.join(dates)} cut in time"
+            how += ": the first 60% trains, the next 20% validates and the last 20% tests"
+        else:
+            held = max(1, round(len(drives) / 9))  # 21, 3 and 3 of the whole 27
+            parts = slice(-2 * held), slice(-2 * held, -held), slice(-held, None)
+            splits = [[_track(drive) for drive in drives[part]] for part in parts]
+            how = f"{len(drives)} of 27 drives, split by drive: train on the first {len(drives) - 2 * held}; "
+            how += f"validate on {', '.join(dates[parts[1]])}; test on {', '.join(dates[parts[2]])}"
+        usable = [[track for track in split if track is not None] for split in splits]
+        if not all(usable):
+            raise InputError(
+                f"The drives in {self.path} are too short to split at {self.rate:g} Hz. Times must be in microseconds."
+            )
+        train, validation, test = map(Tracks.from_arrays, usable)
+        return Splits(train, validation, test, f"NCLT at {self.rate:g} Hz, {how}.")
+
+
+def find_drives(folder: Path) -> dict[str, tuple[Path, Path]]:
+    """Each date's GPS file and truth file, in order of date."""
+    gps: dict[str, Path] = {}
+    truth: dict[str, Path] = {}
+    # An archive gives <date>/gps.csv wherever it is unpacked, so look a few folders deep. The shallowest copy wins.
+    for depth in "*/*/", "*/", "":
+        gps |= {file.parent.name[:10]: file for file in sorted(folder.glob(f"{depth}????-??-??*/gps.csv"))}
+        truth |= {file.stem[-10:]: file for file in sorted(folder.glob(f"{depth}groundtruth_????-??-??.csv"))}
+    dates = sorted(gps.keys() | truth.keys())
+    if not dates:
+        raise InputError(
+            f"No NCLT drives in {folder}. For each date, such as 2012-01-08, {_fetch_gps(folder, '<date>')}, and "
+            f"{_fetch_truth(folder, '<date>')}. If you have them elsewhere, set --data.path."
+        )
+    for date in dates:
+        if date not in gps:
+            raise InputError(f"The drive of {date} has its truth but no gps.csv: {_fetch_gps(folder, date)}.")
+        if date not in truth:
+            raise InputError(f"The drive of {date} has a gps.csv but no truth: {_fetch_truth(folder, date)}.")
+    return {date: (gps[date], truth[date]) for date in dates}
+
+
+def _fetch_gps(folder: Path, date: str) -> str:
+    return f"unpack {URL}/sensor_data/{date}_sen.tar.gz into {folder / 'sensor_data'}"
+
+
+def _fetch_truth(folder: Path, date: str) -> str:
+    return f"save {URL}/ground_truth/groundtruth_{date}.csv in {folder / 'ground_truth'}"
+
+
+def _track(drive: Drive, start: float = 0.0, stop: float = 1.0) -> tuple[np.ndarray, np.ndarray] | None:
+    """A share of a drive, from its first reading on. None if that leaves nothing to score."""
+    steps = np.arange(round(start * len(drive.times)), round(stop * len(drive.times)))
+    steps = steps[np.logical_or.accumulate(~np.isnan(drive.readings[steps, 0]))]
+    truth = drive.truth[steps]
+    if np.count_nonzero(~np.isnan(truth[:, 0])) < 2:
+        return None
+    # Differences are taken after the cut, so that no velocity knows a position from another split.
+    return np.hstack([truth, velocities(truth, drive.times[steps])]), drive.readings[steps]
