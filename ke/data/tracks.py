@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -46,6 +47,16 @@ class Tracks:
     def time_of_row(self) -> Tensor:
         return torch.arange(len(self.states)) - self.starts[self.track_of_row]
 
+    @cached_property
+    def has_reading(self) -> Tensor:
+        """(steps,), on the CPU."""
+        return ~self.observations.isnan().any(-1).cpu()
+
+    @cached_property
+    def has_truth(self) -> Tensor:
+        """(steps, n), on the CPU."""
+        return ~self.states.isnan().cpu()
+
     def select(self, tracks: Sequence[int]) -> "Tracks":
         chosen = torch.tensor(list(tracks), dtype=torch.int64)
         lengths = self.lengths[chosen]
@@ -57,4 +68,6 @@ class Tracks:
         states = self.states.to(device, non_blocking=non_blocking)
         if states is self.states:
             return self
-        return Tracks(states, self.observations.to(device, non_blocking=non_blocking), self.lengths)
+        moved = Tracks(states, self.observations.to(device, non_blocking=non_blocking), self.lengths)
+        moved.has_reading, moved.has_truth = self.has_reading, self.has_truth  # saves reading them back
+        return moved

@@ -1,0 +1,1 @@
+"""What every method shares: the task, the noise matrices, the metric, and a fitted filter to use."""

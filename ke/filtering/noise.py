@@ -1,0 +1,76 @@
+"""Q, R and P0: their least-squares estimates, and a form in which they can be fitted."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ke.data.system import System
+from ke.data.tracks import Tracks
+from ke.errors import InputError
+
+
+class Noise(NamedTuple):
+    Q: Tensor
+    R: Tensor
+    P0: Tensor
+
+    def to(self, device: torch.device | str) -> "Noise":
+        return Noise(*(matrix.to(device) for matrix in self))
+
+    def detach(self) -> "Noise":
+        return Noise(*(matrix.detach().clone() for matrix in self))
+
+
+def least_squares(system: System, tracks: Tracks) -> Noise:
+    states, starts = tracks.states, tracks.starts
+    moves = (states[1:] - states[:-1] @ states.new_tensor(system.F).T)[tracks.time_of_row[1:] > 0]
+    misreadings = tracks.observations - system.observe(states)
+    first_errors = _complete(states[starts] - system.first_state(tracks.observations[starts]), 1, "first steps")
+    return Noise(
+        torch.cov(_complete(moves, 2, "pairs of steps").T).reshape(system.n, system.n),
+        torch.cov(_complete(misreadings, 2, "readings").T).reshape(system.m, system.m),
+        first_errors.T @ first_errors / len(first_errors),
+    )
+
+
+def _complete(rows: Tensor, fewest: int, what: str) -> Tensor:
+    rows = rows[~rows.isnan().any(-1)]
+    if len(rows) < fewest:
+        raise InputError(f"the training split has too few {what} with a known true state to estimate the noise")
+    return rows
+
+
+def positive_definite(noise: Noise, system: System) -> Noise:
+    """A start for fitting. A zero variance has no gradient, so each is raised a little, in the data's own units."""
+    Q, R, P0 = noise
+    F, H = Q.new_tensor(system.F), Q.new_tensor(system.H)
+    state = (Q + F @ P0 @ F.T).diagonal()
+    state = torch.where(state > 1e-12 * state.max(), state, state.max().clamp(min=1e-12))
+    reading = (R + H @ Q @ H.T).diagonal()
+    reading = torch.where(reading > 1e-12 * state.max(), reading, state.max())
+    floors = (state, reading, state)
+    return Noise(
+        *(M + torch.diag(1e-3 * (M.diagonal() + 1e-2 * floor)) for M, floor in zip(noise, floors, strict=True))
+    )
+
+
+class CholeskyNoise(nn.Module):
+    """Each matrix is L Lᵀ with L = diag(scale · exp(d)) T and T triangular, so the parameters have no units."""
+
+    def __init__(self, start: Noise) -> None:
+        super().__init__()
+        scales = [matrix.diagonal().sqrt() for matrix in start]
+        self.scales = nn.ParameterList(nn.Parameter(scale, requires_grad=False) for scale in scales)
+        self.log_scales = nn.ParameterList(torch.zeros_like(scale) for scale in scales)
+        self.triangles = nn.ParameterList(
+            torch.linalg.cholesky(matrix / scale.outer(scale)).contiguous()
+            for matrix, scale in zip(start, scales, strict=True)
+        )
+
+    def forward(self) -> Noise:
+        factors = (
+            (scale * log_scale.exp())[:, None] * triangle.tril()
+            for scale, log_scale, triangle in zip(self.scales, self.log_scales, self.triangles, strict=True)
+        )
+        return Noise(*(factor @ factor.T for factor in factors))

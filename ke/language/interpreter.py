@@ -1,0 +1,122 @@
+"""Interprets definitions, and with them a whole module."""
+
+import ast
+import inspect
+from dataclasses import replace
+from typing import Any
+
+from ke.errors import Refused
+from ke.language import limits
+from ke.language.calls import call
+from ke.language.library.registry import LIBRARY
+from ke.language.machine import State, machine
+from ke.language.objects import UNBOUND, Class, Dict, Function, record_type
+from ke.language.scopes import Scope, local_names, own_nodes, read
+from ke.language.statements import Statements
+
+Parameter = inspect.Parameter
+
+
+class Interpreter(Statements):
+    depth = 0
+
+    def load(self, tree: ast.Module) -> Scope:
+        """Run the module's top level. What it made is then read-only, so no step can leave state behind in it."""
+        running = machine()
+        scope = Scope(local_names(tree.body), None)
+        self.execute(tree.body, scope)
+        for cell in running.module_cells or ():
+            cell.initial = cell.get()
+            cell.lock = "this changes a value that outlives the step; a filter keeps its state in `memory`"
+        running.module_cells, running.state = None, State(running.state.path, {})
+        return scope
+
+    def _FunctionDef(self, node: ast.FunctionDef, scope: Scope) -> None:
+        scope.assign(node.name, self._decorated(node, self._function(node.name, node.args, node.body, scope), scope))
+
+    def _Lambda(self, node: ast.Lambda, scope: Scope) -> Function:
+        return self._function("lambda", node.args, [ast.copy_location(ast.Return(node.body), node)], scope)
+
+    def _decorated(self, node: ast.FunctionDef | ast.ClassDef, value: Any, scope: Scope) -> Any:
+        for decorator in reversed(node.decorator_list):
+            value = call(self.evaluate(decorator, scope), value)
+        return value
+
+    def _function(self, name: str, arguments: ast.arguments, body: list[ast.stmt], outer: Scope) -> Function:
+        signature = self._signature(arguments, outer)
+        nodes = list(own_nodes(body))
+        machine().spend(len(nodes) // 2)
+        names = [*signature.parameters, *local_names(body)]
+        has_closures = any(
+            isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda, ast.GeneratorExp)) for node in nodes
+        )
+
+        def run(*args: Any, **kwargs: Any) -> Any:
+            try:
+                given = signature.bind(*args, **kwargs)
+            except TypeError as error:
+                raise Refused(f"the call of {name} is wrong: {error}") from error
+            given.apply_defaults()
+            values = {key: Dict(value) if type(value) is dict else value for key, value in given.arguments.items()}
+            if self.depth >= limits.CALL_DEPTH:
+                raise limits.TooLarge(f"calls nest more than {limits.CALL_DEPTH} deep: is the recursion endless?")
+            running, scope = machine(), Scope(names, outer.parent if outer.is_class else outer, values)
+            line = running.line
+            self.depth += 1
+            try:
+                value = running.region(scope, lambda: self.execute(body, scope))
+            finally:
+                self.depth -= 1
+            running.line = line
+            if not has_closures:  # its variables are out of reach now, and later branches need not merge them
+                dead = set(scope.cells.values())
+                cells = {cell: content for cell, content in running.state.cells.items() if cell not in dead}
+                running.spend(len(cells) // 50)
+                running.state = replace(running.state, cells=cells)
+            return value
+
+        positional = [argument.arg for argument in arguments.posonlyargs + arguments.args]
+        return Function(name, tuple(positional), len(positional) - len(arguments.defaults), run)
+
+    def _signature(self, arguments: ast.arguments, scope: Scope) -> inspect.Signature:
+        def parameter(argument: ast.arg, kind: Any, default: ast.expr | None = None) -> Parameter:
+            return Parameter(argument.arg, kind, default=self.evaluate(default, scope) if default else Parameter.empty)
+
+        positional: list[tuple[ast.arg, Any]] = [(item, Parameter.POSITIONAL_ONLY) for item in arguments.posonlyargs]
+        positional += [(item, Parameter.POSITIONAL_OR_KEYWORD) for item in arguments.args]
+        defaults = [None] * (len(positional) - len(arguments.defaults)) + arguments.defaults
+        parameters = [parameter(*pair, default) for pair, default in zip(positional, defaults, strict=True)]
+        if arguments.vararg:
+            parameters.append(parameter(arguments.vararg, Parameter.VAR_POSITIONAL))
+        for argument, default in zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True):
+            parameters.append(parameter(argument, Parameter.KEYWORD_ONLY, default))
+        if arguments.kwarg:
+            parameters.append(parameter(arguments.kwarg, Parameter.VAR_KEYWORD))
+        return inspect.Signature(parameters)
+
+    def _ClassDef(self, node: ast.ClassDef, scope: Scope) -> None:
+        inner = Scope(local_names(node.body), scope, is_class=True)
+        self.execute(node.body, inner)
+        members = {name: read(cell, name) for name, cell in inner.cells.items() if cell.get() is not UNBOUND}
+        annotated = [item.target for item in node.body if isinstance(item, ast.AnnAssign)]
+        fields = tuple(target.id for target in annotated if isinstance(target, ast.Name))
+        bases = [self.evaluate(base, scope) for base in node.bases]
+        value: Any
+        if node.keywords or len(bases) > 1:
+            raise Refused("a class may have one base and no keywords")
+        if not bases or bases[0] is LIBRARY["builtins.object"]:
+            value = Class(node.name, members, fields)
+        elif isinstance(bases[0], Class):
+            value = Class(
+                node.name,
+                bases[0].members | members,
+                tuple(dict.fromkeys((bases[0].fields or ()) + fields)),
+                bases[0].fields,
+            )
+        elif bases[0] is LIBRARY["typing.NamedTuple"]:
+            value = record_type(node.name, fields, members)
+        elif isinstance(bases[0], type) and issubclass(bases[0], Exception) and not members:
+            value = type(node.name, (bases[0],), {})
+        else:
+            raise Refused("a class may extend only a class of the filter, NamedTuple or an exception")
+        scope.assign(node.name, self._decorated(node, value, scope))

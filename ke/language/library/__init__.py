@@ -1,0 +1,18 @@
+"""Everything that a filter may call. Importing a module here enters its functions in the registry."""
+
+from ke.language.library import (  # noqa: F401
+    containers,
+    creation,
+    decompositions,
+    distributions,
+    elementwise,
+    linalg,
+    mapping,
+    ordering,
+    products,
+    python_builtins,
+    reductions,
+    scalar_math,
+    shapes,
+    standard_library,
+)

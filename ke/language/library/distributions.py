@@ -1,0 +1,130 @@
+"""The parts of scipy.stats that filters use for gates and likelihoods."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import scipy.special
+
+from ke.errors import Refused
+from ke.language import arithmetic as ar
+from ke.language.arrays import Array, Form
+from ke.language.convert import as_array, plain
+from ke.language.library.decompositions import eigh, symmetric
+from ke.language.library.elementwise import normal_cdf, ufunc
+from ke.language.library.reductions import mean, total
+from ke.language.library.registry import FIELDS, LIBRARY, function, on_constants
+from ke.language.machine import machine
+from ke.language.objects import Namespace, Native
+
+_LOG_2PI = math.log(2 * math.pi)
+
+
+def _distribution(name: str, **methods: Callable[..., Array]) -> None:
+    def real(method: str) -> Callable[..., Any]:
+        def apply(*args: Any, **kwargs: Any) -> Any:
+            import scipy.stats  # a second to import, and few filters want it
+
+            machine().spend(500)
+            return getattr(getattr(scipy.stats, name), method)(*args, **kwargs)
+
+        return on_constants(apply, f"{name}.{method}")
+
+    if "logpdf" in methods:
+        methods["pdf"] = lambda *args, **kwargs: ar.exp(methods["logpdf"](*args, **kwargs))
+    constant = () if name == "multivariate_normal" else ("ppf", "isf", "cdf", "sf")
+    table = {
+        method: Native(f"{name}.{method}", f) for method, f in ({key: real(key) for key in constant} | methods).items()
+    }
+    FIELDS.update(table)
+    LIBRARY.update({f"scipy.stats.{name}.{method}": native for method, native in table.items()})
+
+    @function("scipy.stats", name)
+    def frozen(*args: Any, **kwargs: Any) -> Namespace:
+        def fixed(native: Native) -> Native:
+            return Native(native.name, lambda x: native.function(x, *args, **kwargs))
+
+        return Namespace({method: fixed(native) for method, native in table.items()})
+
+
+def _standard(x: Any, loc: Any, scale: Any) -> Array:
+    return ar.where(ar.greater(scale, 0), ar.divide(ar.subtract(x, loc), scale), math.nan, Form.NUMPY_SCALAR)
+
+
+def _normal_logpdf(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
+    return ar.subtract(ar.multiply(-0.5, ar.add(ar.square(_standard(x, loc, scale)), _LOG_2PI)), ar.log(scale))
+
+
+def _student_logpdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
+    half, upper = ar.divide(df, 2), ar.divide(ar.add(df, 1), 2)
+    peak = ar.subtract(ar.elementwise("lgamma", upper), ar.elementwise("lgamma", half))
+    peak = ar.subtract(peak, ar.log(ar.multiply(ar.sqrt(ar.multiply(df, math.pi)), scale)))
+    return ar.subtract(
+        peak, ar.multiply(upper, ar.elementwise("log1p", ar.divide(ar.square(_standard(x, loc, scale)), df)))
+    )
+
+
+def upper_gamma(a: Any, x: Any) -> Array:
+    """The regularised upper incomplete gamma function, in the closed form that it has when 2a is an integer."""
+    a = plain(a, "the degrees of freedom")
+    if not 0 < a <= 100 or (2 * a) % 1:
+        raise Refused("the degrees of freedom must be a whole number from 1 to 200")
+    x = ar.minimum(x, 1e4)  # far past underflow, and it keeps inf out
+    tail = ar.elementwise("erfc", ar.sqrt(x)) if a % 1 else ar.exp(ar.negative(ar.where(ar.less(x, 0), math.nan, x)))
+    for i in range(math.ceil(a) - 1):
+        k = i + (a % 1 or 1.0)
+        tail = ar.add(tail, ar.exp(ar.subtract(ar.subtract(ar.multiply(k, ar.log(x)), x), math.lgamma(k + 1))))
+    return tail
+
+
+def _chi2_sf(x: Any, df: Any) -> Array:
+    return upper_gamma(ar.divide(df, 2), ar.divide(ar.maximum(x, 0.0), 2))
+
+
+def _chi2_logpdf(x: Any, df: Any) -> Array:
+    half = ar.divide(df, 2)
+    shape = ar.where(ar.equal(half, 1), 0.0, ar.multiply(ar.subtract(half, 1), ar.log(x)))
+    scale = ar.add(ar.multiply(half, math.log(2)), ar.elementwise("lgamma", half))
+    return ar.where(
+        ar.less(x, 0), -math.inf, ar.subtract(ar.subtract(shape, ar.divide(x, 2)), scale), Form.NUMPY_SCALAR
+    )
+
+
+def _multivariate_normal_logpdf(x: Any, mean: Any = None, cov: Any = None, allow_singular: Any = False) -> Array:
+    values, vectors = eigh(symmetric(cov, True))
+    if as_array(x).shape[-1:] != values.shape or as_array(x).ndim > 2:
+        raise Refused("the point and the covariance of a multivariate normal must have one size")
+    # SciPy treats a covariance as singular from this ratio on.
+    flat = ar.less_equal(values, ar.multiply(1e6 * 2.0**-52, ar.reduce("max", ar.absolute(values))))
+    machine().fail_if(ar.anywhere(flat), "the covariance of a multivariate normal is singular")
+    distance = total(ar.divide(ar.square(ar.matmul(x if mean is None else ar.subtract(x, mean), vectors)), values), -1)
+    logpdf = ar.multiply(-0.5, ar.add(ar.add(distance, total(ar.log(values))), values.size * _LOG_2PI))
+    return logpdf.rearranged(lambda refs: refs.squeeze())
+
+
+_distribution(
+    "norm",
+    logpdf=_normal_logpdf,
+    cdf=lambda x, loc=0.0, scale=1.0: normal_cdf(_standard(x, loc, scale)),
+    sf=lambda x, loc=0.0, scale=1.0: normal_cdf(ar.negative(_standard(x, loc, scale))),
+)
+_distribution("chi2", logpdf=_chi2_logpdf, sf=_chi2_sf, cdf=lambda x, df: ar.subtract(1.0, _chi2_sf(x, df)))
+_distribution("t", logpdf=_student_logpdf)
+_distribution("f")
+_distribution("multivariate_normal", logpdf=_multivariate_normal_logpdf)
+ufunc("gammaincc", 2, upper_gamma, "scipy.special")
+ufunc("gammainc", 2, lambda a, x: ar.subtract(1.0, upper_gamma(a, x)), "scipy.special")
+ufunc("chdtrc", 2, lambda df, x: upper_gamma(ar.divide(df, 2), ar.divide(x, 2)), "scipy.special")
+for _name in ("ndtri", "erfinv", "chdtri", "gammaincinv"):
+    function("scipy.special", _name)(on_constants(getattr(scipy.special, _name), _name))
+
+
+@function("scipy.stats", "entropy")
+def entropy(pk: Any, *, base: Any = math.e) -> Array:
+    shares = ar.divide(pk, total(pk, 0, keepdims=True))
+    terms = ar.where(ar.equal(shares, 0), 0.0, ar.multiply(shares, ar.log(shares)))
+    return ar.divide(total(terms, 0), ar.negative(ar.log(base)))
+
+
+function("scipy.stats", "gmean")(lambda a, axis=0: ar.exp(mean(ar.log(a), axis)))
+function("scipy.stats", "hmean")(lambda a, axis=0: ar.divide(1.0, mean(ar.divide(1.0, ar.square(ar.sqrt(a))), axis)))

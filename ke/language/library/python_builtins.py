@@ -1,0 +1,232 @@
+"""Python's builtins."""
+
+import ast
+import builtins
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+from ke.errors import Refused
+from ke.language import arithmetic as ar
+from ke.language import limits
+from ke.language.arrays import Array, Form, Kind, merge, options, settle
+from ke.language.calls import call
+from ke.language.convert import as_array, as_bool, as_int, iterate, plain, truth
+from ke.language.library.elementwise import absolute, round_
+from ke.language.library.registry import LIBRARY, define, function
+from ke.language.library.scalar_math import scalar, to_integer
+from ke.language.library.shapes import python_scalar
+from ke.language.machine import machine
+from ke.language.objects import Class, Decorated, Dict, Eigenvalues, Function, List, Native, Stream, Unusable, describe
+from ke.language.operators import get_item, operate
+
+_ERRORS = "BaseException Exception ArithmeticError ZeroDivisionError OverflowError FloatingPointError ValueError "
+_ERRORS += "TypeError LookupError IndexError KeyError RuntimeError AssertionError StopIteration NotImplementedError "
+_ERRORS += "AttributeError ImportError Warning RuntimeWarning UserWarning"
+for _name in _ERRORS.split():
+    define("builtins", _name, getattr(builtins, _name))
+define("builtins", "object", Unusable("the type object"))
+define("builtins", "str", Native("str", lambda value: Unusable("a formatted text")))
+
+
+def builtin(names: str) -> Any:
+    return function("builtins", names)
+
+
+builtin("print")(lambda *values, sep=None, end=None, flush=None: None)
+builtin("slice")(slice)
+builtin("bool")(lambda value=False, /: as_bool(truth(value)))
+builtin("pow")(lambda base, exp: operate(ast.Pow, base, exp))
+builtin("divmod")(lambda a, b, /: (operate(ast.FloorDiv, a, b), operate(ast.Mod, a, b)))
+builtin("range")(lambda *bounds: range(*(as_int(bound, "the length of a loop") for bound in bounds)))
+builtin("list")(lambda items=(), /: List(iterate(items)))
+builtin("tuple")(lambda items=(), /: List(iterate(items)).items)
+builtin("frozenset set")(lambda items=(), /: frozenset(plain(item, "an item of a set") for item in iterate(items)))
+builtin("callable")(lambda value, /: isinstance(settle(value), (Function, Native, Class)))
+for _name in ("staticmethod", "classmethod", "property"):
+    builtin(_name)(functools.partial(Decorated, _name))
+
+
+@builtin("float")
+def float_(value: Any = 0.0, /) -> Any:
+    return float(value) if isinstance(value, (str, int, float)) else python_scalar(ar.cast(scalar(value), Kind.FLOAT))
+
+
+@builtin("int")
+def int_(value: Any = 0, /) -> Any:
+    if all(isinstance(case, int) for case in options(value)):
+        return int(settle(value))
+    return to_integer(value)
+
+
+@builtin("abs")
+def abs_(value: Any, /) -> Any:
+    if all(isinstance(case, int) for case in options(value)) or isinstance(value, float):
+        return abs(settle(value))
+    if isinstance(value, (List, tuple)):
+        raise Refused("abs needs a number or an array")
+    return absolute(value) if isinstance(value, Eigenvalues) else absolute(value).copy(as_array(value).form)
+
+
+@builtin("round")
+def round_builtin(number: Any, ndigits: Any = None) -> Any:
+    if ndigits is None:
+        return to_integer(ar.elementwise("rint", scalar(number)))
+    limits.check_size([as_int(ndigits)])
+    if isinstance(number, (int, float)):
+        return round(number, as_int(ndigits))
+    return round_(scalar(number), ndigits).copy(scalar(number).form)
+
+
+@builtin("len")
+def length(value: Any, /) -> int:
+    value = settle(value)
+    if isinstance(value, (List, Dict)):
+        return len(value.items)
+    if isinstance(value, (tuple, range, str, frozenset)):
+        return len(value)
+    if not as_array(value).ndim:
+        raise Refused("a number has no length")
+    return as_array(value).shape[0]
+
+
+@builtin("dict")
+def dict_(pairs: Any = (), /, **items: Any) -> Dict:
+    pairs = settle(pairs)
+    given = pairs.items if isinstance(pairs, Dict) else {plain(k, "a key"): v for k, v in map(iterate, iterate(pairs))}
+    return Dict(given | items)
+
+
+@builtin("enumerate")
+def enumerate_(iterable: Any, start: Any = 0) -> Stream:
+    return Stream(lambda: enumerate(iterate(iterable), as_int(start)))
+
+
+@builtin("zip")
+def zip_(*iterables: Any, strict: Any = False) -> Stream:
+    return Stream(lambda: zip(*map(iterate, iterables), strict=plain(strict)))
+
+
+@builtin("map")
+def map_(function: Any, *iterables: Any) -> Stream:
+    return Stream(lambda: (call(function, *items) for items in zip(*map(iterate, iterables), strict=False)))
+
+
+def holds(predicate: Any, item: Any) -> bool:
+    return machine().decide(truth(item if predicate is None else call(predicate, item)))
+
+
+@builtin("filter")
+def filter_(function: Any, iterable: Any, /) -> Stream:
+    return Stream(lambda: (item for item in iterate(iterable) if holds(function, item)))
+
+
+@builtin("reversed")
+def reversed_(sequence: Any, /) -> Stream:
+    def backwards() -> Iterator[Any]:
+        return (get_item(sequence, i) for i in reversed(range(length(sequence))))
+
+    if isinstance(settle(sequence), Dict):
+        raise Refused("make a list of the dict first")
+    return Stream(backwards)
+
+
+builtin("iter")(lambda iterable, /: iterable if isinstance(iterable, Stream) else Stream(lambda: iterate(iterable)))
+
+
+@builtin("next")
+def next_(iterator: Any, /, *default: Any) -> Any:
+    for item in iterate(iterator):
+        return item
+    machine().raise_if(not default, StopIteration, "the iterator is empty")
+    return default[0]
+
+
+@builtin("sum")
+def sum_(iterable: Any, /, start: Any = 0) -> Any:
+    for item in iterate(iterable):
+        start = operate(ast.Add, start, item)
+    return start
+
+
+def _search(iterable: Any, wanted: bool) -> Any:
+    running, found = machine(), object()
+
+    def scan() -> bool:
+        for item in iterate(iterable):
+            sides = (lambda: running.leave(found, wanted), lambda: None)
+            running.fork(truth(item), *(sides if wanted else sides[::-1]))
+        return not wanted
+
+    return as_bool(truth(running.region(found, scan)))
+
+
+builtin("any")(lambda iterable, /: _search(iterable, True))
+builtin("all")(lambda iterable, /: _search(iterable, False))
+
+
+def _keyed(iterable: Any, key: Any) -> list[tuple]:
+    return [(item if key is None else call(key, item), item) for item in iterate(iterable)]
+
+
+def _pick(op: Any, challenger: tuple, holder: tuple, then: Any, otherwise: Any) -> Any:
+    condition = truth(operate(op, challenger[0], holder[0]))
+    return (then if condition else otherwise) if isinstance(condition, bool) else merge(condition, then, otherwise)
+
+
+def _extreme(name: str, beats: Any) -> None:
+    @builtin(name)
+    def extreme(*args: Any, key: Any = None, **default: Any) -> Any:
+        entries = _keyed(args[0] if len(args) == 1 else args, key)
+        if default.keys() - {"default"}:
+            raise TypeError(f"unknown keyword {next(iter(default))}")
+        if not entries:
+            machine().raise_if(not default, ValueError, f"{name} of an empty sequence")
+            return default["default"]
+        best = entries[0]
+        for entry in entries[1:]:
+            best = _pick(beats, entry, best, entry, best)
+        return best[1]
+
+
+_extreme("min", ast.Lt)
+_extreme("max", ast.Gt)
+
+
+@builtin("sorted")
+def sorted_(iterable: Any, /, *, key: Any = None, reverse: Any = False) -> List:
+    """An insertion sort by swaps of neighbours, which is stable, as Python's sort is."""
+    entries, before = _keyed(iterable, key), ast.Gt if plain(reverse) else ast.Lt
+    for keyed, _ in entries:
+        if isinstance(keyed, Array) and keyed.ndim == 0:
+            machine().fail_if(truth(ar.isnan(keyed)), "NaN is sorted")
+    for end in range(1, len(entries)):
+        for i in range(end, 0, -1):
+            a, b = entries[i - 1], entries[i]
+            entries[i - 1], entries[i] = _pick(before, b, a, (b, a), (a, b))
+    return List(item for _, item in entries)
+
+
+@builtin("isinstance")
+def isinstance_(value: Any, kinds: Any, /) -> bool:
+    value = settle(value)
+    if isinstance(kinds, tuple):
+        return any(isinstance_(value, kind) for kind in kinds)
+    if kinds is LIBRARY["numpy.ndarray"]:
+        return isinstance(value, Eigenvalues) or (isinstance(value, Array) and value.form is Form.ARRAY)
+    for name, container in (("list", List), ("tuple", tuple), ("dict", Dict), ("str", str)):
+        if kinds is LIBRARY[f"builtins.{name}"] and not isinstance(value, Unusable):
+            return isinstance(value, container)
+    is_array = isinstance(value, Array) and value.form is Form.ARRAY
+    if kinds in (LIBRARY["builtins.float"], LIBRARY["builtins.int"]):
+        if is_array or value is None or isinstance(value, (List, tuple, Dict, str)):
+            return False
+        if as_array(value).kind == Kind.FLOAT:
+            return kinds is LIBRARY["builtins.float"]
+    raise Refused(f"this isinstance test of {describe(value)} is not supported")
+
+
+@function("numpy", "isscalar")
+def isscalar(element: Any) -> bool:
+    element = settle(element)
+    return isinstance(element, (int, float, str)) or (isinstance(element, Array) and element.form is not Form.ARRAY)

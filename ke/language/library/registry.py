@@ -1,0 +1,61 @@
+"""The names that a filter can reach. A function takes only the arguments that it implements; any other is refused."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from ke.language.arrays import Array
+from ke.language.convert import lift, plain
+from ke.language.objects import Module, Native
+
+LIBRARY: dict[str, Any] = {}  # by dotted name
+METHODS: dict[tuple[type, str], Callable[..., Any]] = {}
+ATTRIBUTES: dict[tuple[type, str], Callable[[Any], Any]] = {}
+FIELDS: set[str] = set()  # the other attributes that the library's own values have
+PRELUDE = {"np": "numpy", "math": "math"}  # models often leave these imports out
+
+_MODULES = "numpy numpy.linalg numpy.typing scipy scipy.linalg scipy.special scipy.stats math itertools functools "
+_MODULES += "collections collections.abc operator dataclasses typing types contextlib statistics warnings __future__ "
+_MODULES += "numpy.polynomial numpy.polynomial.hermite numpy.polynomial.hermite_e numpy.polynomial.legendre "
+_MODULES += "numpy.polynomial.laguerre scipy.spatial scipy.spatial.distance abc heapq copy"
+LIBRARY.update({name: Module(name) for name in _MODULES.split()})
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def define(module: str, names: str, value: Any) -> None:
+    for name in names.split():
+        LIBRARY[f"{module}.{name}"] = value
+
+
+def function(module: str, names: str) -> Callable[[F], F]:
+    def register(implementation: F) -> F:
+        for name in names.split():
+            LIBRARY[f"{module}.{name}"] = Native(f"{module}.{name}".removeprefix("builtins."), implementation)
+            if name.count(".") == 1:
+                FIELDS.add(name.partition(".")[2])
+        return implementation
+
+    return register
+
+
+def method(owner: type, names: str) -> Callable[[F], F]:
+    def register(implementation: F) -> F:
+        METHODS.update({(owner, name): implementation for name in names.split()})
+        return implementation
+
+    return register
+
+
+def numpy(names: str, methods: str = "") -> Callable[[F], F]:
+    """A function of NumPy, and the array methods that are the same function."""
+    return lambda implementation: function("numpy", names)(method(Array, methods)(implementation))
+
+
+def on_constants(real: Callable[..., Any], name: str) -> Callable[..., Any]:
+    """A library's own function, for arguments that do not depend on the data. It must be cheap for all of them."""
+
+    def apply(*args: Any, **kwargs: Any) -> Any:
+        what = f"the arguments of {name}"
+        return lift(real(*plain(args, what), **{key: plain(value, what) for key, value in kwargs.items()}))
+
+    return apply

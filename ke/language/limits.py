@@ -1,0 +1,24 @@
+"""How large a filter may be. Work is counted and not timed, so a source gets the same verdict on every machine."""
+
+import math
+from collections.abc import Iterable
+
+from ke.errors import Refused
+
+SOURCE_CHARACTERS = 30_000
+ELEMENTS = 4096  # in one array or list
+DIMENSIONS = 6
+INTEGER_BITS = 256
+CALL_DEPTH = 24
+DATA_DEPENDENT_ROUNDS = 64  # of one while loop whose end depends on the data
+WORK = 120_000  # a unit is about one syntax node interpreted
+
+
+class TooLarge(Refused):
+    """A limit was passed. Unlike other refusals, it stands even on a path that the data may never take."""
+
+
+def check_size(shape: Iterable[int]) -> None:
+    shape = tuple(shape)
+    if math.prod(max(abs(side), 1) for side in shape) > ELEMENTS or len(shape) > DIMENSIONS:
+        raise TooLarge(f"a value of shape {shape} is too large: the limit is {ELEMENTS} elements")

@@ -1,0 +1,71 @@
+"""Variables, and which function each belongs to."""
+
+import ast
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from ke.errors import Refused
+from ke.language.arrays import Choice, narrow, options
+from ke.language.machine import Cell, machine
+from ke.language.objects import UNBOUND
+
+
+class Scope:
+    def __init__(
+        self, names: Iterable[str], parent: "Scope | None", values: dict[str, Any] | None = None, is_class: bool = False
+    ) -> None:
+        self.cells = {name: Cell((values or {}).get(name, UNBOUND)) for name in names}
+        self.parent = parent
+        self.is_class = is_class  # methods do not see the variables of their class
+        self.loops: list[tuple[object, object]] = []  # the targets of break and of continue
+        machine().spend(len(self.cells) // 4)
+
+    def find(self, name: str) -> Cell | None:
+        return self.cells.get(name) or (self.parent.find(name) if self.parent else None)
+
+    def assign(self, name: str, value: Any) -> None:
+        cell = self.find(name)
+        assert cell is not None, "every assigned name has a cell"
+        cell.set(value)
+
+
+def read(cell: Cell, name: str) -> Any:
+    value = narrow(cell.get())
+    if value is UNBOUND:
+        raise Refused(f"`{name}` is used before it has a value")
+    if isinstance(value, Choice) and any(case is UNBOUND for case in options(value)):
+        return machine().attempt(lambda: _bound(value, name))
+    return value
+
+
+def _bound(value: Any, name: str) -> Any:
+    while isinstance(value, Choice) and any(case is UNBOUND for case in options(value)):
+        value = value.then if machine().decide(value.condition) else value.otherwise
+    if value is UNBOUND:
+        raise Refused(f"`{name}` is used before it has a value")
+    return value
+
+
+def own_nodes(body: Iterable[ast.AST]) -> Iterator[ast.AST]:
+    """The nodes of a body, less the insides of the functions and classes that it defines."""
+    waiting = list(body)
+    while waiting:
+        node = waiting.pop()
+        yield node
+        if not isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda)):
+            # A comprehension's loop variables are its own.
+            waiting += [node.iter, *node.ifs] if isinstance(node, ast.comprehension) else ast.iter_child_nodes(node)
+
+
+def local_names(body: Iterable[ast.AST]) -> list[str]:
+    names, outer = [], set()
+    for node in own_nodes(body):
+        if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load):
+            names.append(node.id)
+        elif isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.ExceptHandler)) and node.name:
+            names.append(node.name)
+        elif isinstance(node, ast.alias):
+            names.append(node.asname or node.name.partition(".")[0])
+        elif isinstance(node, ast.Nonlocal):
+            outer.update(node.names)
+    return [name for name in dict.fromkeys(names) if name not in outer]

@@ -1,0 +1,110 @@
+"""From a filter's source to its graph, under the filter contract."""
+
+import ast
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ke.data.system import System
+from ke.errors import Refused
+from ke.language import arithmetic as ar
+from ke.language import checks, library  # noqa: F401  (importing the library fills it)
+from ke.language.arrays import Array, Form, Kind, merge, settle
+from ke.language.calls import call
+from ke.language.convert import as_array, iterate
+from ke.language.graph import Step
+from ke.language.interpreter import Interpreter
+from ke.language.machine import Machine, PathEnded, current, machine
+from ke.language.objects import Function, List, Native, describe
+
+MEMORY_SIZE = 8
+Place = tuple[int, int]  # the line and column of a number in the source
+
+
+def trace(source: str, system: System, memory_size: int = MEMORY_SIZE, free: Sequence[Place] = ()) -> Step:
+    """The graph of the source's `approximate`, or Refused with the line and the reason.
+
+    The numbers at the `free` places are read from the graph's `constants` input, so that they can be fitted.
+    """
+    running = Machine(merge)
+    token = current.set(running)
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            tree = checks.parse(source)
+            constants = running.graph.input("constants", (len(free),))
+            literals = {place: Array.of(constants[i], Kind.FLOAT, Form.PYTHON_SCALAR) for i, place in enumerate(free)}
+            outputs = _call_step(_entry(tree, Interpreter(literals)), system, memory_size)
+            flags = np.array(list(running.hazards), dtype=np.int64)
+            return Step.from_graph(running.graph, [*outputs, flags], running.hazards.values())
+    except Refused as refusal:
+        raise Refused(refusal.reason, refusal.line or running.line) from refusal
+    except PathEnded:
+        hazard = list(running.hazards.values())[-1]
+        raise Refused(hazard.reason, hazard.line) from None
+    except RecursionError:
+        raise Refused("the source nests too deeply", running.line) from None
+    finally:
+        current.reset(token)
+
+
+def _entry(tree: ast.Module, interpreter: Interpreter) -> Function:
+    cell = interpreter.load(tree).find("approximate")
+    function = cell and cell.get()
+    if not isinstance(function, Function):
+        raise Refused("the source defines no function `approximate`", 1)
+    definitions = [node for node in tree.body if getattr(node, "name", None) == "approximate"]
+    machine().line = definitions[-1].lineno if definitions else 1
+    return function
+
+
+def _call_step(function: Function, system: System, memory_size: int) -> list[np.ndarray]:
+    n, m = system.n, system.m
+    # An eighth parameter with a default is a tuning constant, unless its name says otherwise.
+    has_memory = function.required == 8 or function.parameters[7:8] == ("memory",)
+    if len(function.parameters) < 7 or function.required > 8:
+        raise Refused("`approximate` must take F, H, Q, R, x, P, z and, if it wants, memory")
+
+    def given(name: str, *shape: int) -> Array:
+        return Array.of(machine().graph.input(name, shape), Kind.FLOAT)
+
+    z = given("z", m)
+    model = {"F": Array.constant(system.F), "H": _observation_matrix(system, z), "Q": given("Q", n, n)}
+    model["R"] = given("R", m, m)
+    for name, matrix in model.items():
+        matrix.data.lock = f"this changes {name} in place, which would carry over to later steps: copy it first"
+    arguments: list[Any] = [*model.values(), given("x", n), given("P", n, n), z]
+    if function.parameters[1] == "h_fun":
+        arguments[1] = Native("h_fun", lambda x, z: _observation_matrix(system, z) if system.doppler else model["H"])
+    shapes: dict[str, tuple[int, ...]] = {"x": (n,), "P": (n, n)}
+    if has_memory:
+        arguments.append(given("memory", memory_size))
+        shapes["memory"] = (memory_size,)
+    returned = call(function, *arguments)
+    outputs = machine().attempt(lambda: _returned(returned, shapes))
+    return [as_array(output).refs for output in outputs] + [np.zeros(0, dtype=np.int64)] * (not has_memory)
+
+
+def _observation_matrix(system: System, z: Any) -> Array:
+    H = Array.constant(system.H).refs
+    if system.doppler:
+        position = ar.at(z, slice(3))
+        H[3, 3:] = ar.divide(position, ar.sqrt(ar.reduce("sum", ar.square(position)))).refs
+    return Array.of(H, Kind.FLOAT)
+
+
+def _returned(value: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Array, ...]:
+    value = settle(value)
+    items = list(iterate(value)) if isinstance(value, (tuple, List)) else []
+    if len(items) not in ((3,) if "memory" in shapes else (2, 4)):
+        got = f"{len(items)} values" if items else describe(value)
+        raise Refused(f"`approximate` must return {', '.join(shapes)}, but returns {got}")
+    # Of four values the last two are dropped: they have seen z, so they could pass it off as a prediction.
+    arrays = tuple(as_array(item) for item in items[: len(shapes)])
+    for (name, shape), array in zip(shapes.items(), arrays, strict=True):
+        if array.shape != shape:
+            raise Refused(f"the returned {name} has shape {array.shape}, not {shape}")
+        if array.kind != Kind.FLOAT:
+            raise Refused(f"the returned {name} must be an array of floats")
+    return arrays
