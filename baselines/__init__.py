@@ -1,0 +1,1 @@
+"""The methods that a discovered filter is compared with."""

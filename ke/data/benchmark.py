@@ -7,6 +7,7 @@ from torch.utils.data import DataLoader
 
 from ke.data.system import System, Task
 from ke.data.tracks import Tracks
+from ke.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class Benchmark(LightningDataModule):
     def load(self) -> Splits:
         """Simulate or read the data. Raises InputError if it is absent or malformed."""
         raise NotImplementedError
+
+    def check_task(self, task: Task) -> None:
+        if task not in self.tasks:
+            raise InputError(f"{self.name} has no task {task}: use --task {self.tasks[0]}")
 
     @property
     def splits(self) -> Splits:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ke.data.system import System, Task
-from ke.engines.failures import raise_hazard, raise_unless_finite
+from ke.engines.base import Engine, failure, not_finite
 from ke.engines.torch_ops import operation
 from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
@@ -88,8 +88,24 @@ def _without_nan(gradient: Tensor | None) -> Tensor | None:
     return None if gradient is None else gradient.nan_to_num(0.0, torch.inf, -torch.inf)
 
 
-def estimate(step: Step, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
-    """The estimates, (steps, n). Refused if the filter fails on any track."""
+class TorchEngine(Engine):
+    name = "torch"
+
+    def estimate(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
+        return _roll_out(self.step, trial, noise, constants)
+
+
+def check(step: Step, flags: Tensor, estimates: Tensor) -> None:
+    """`flags` is (calls, hazards), in the order of time. The first one raised is the cause of any others."""
+    if estimates.is_meta:
+        return
+    if flags.any():
+        raise failure(step.hazards[int(flags.nonzero()[0, 1])])
+    if not (estimates.abs() < 1e100).all():
+        raise not_finite()
+
+
+def _roll_out(step: Step, trial: Trial, noise: Noise, constants: Tensor | None) -> Tensor:
     tracks = trial.tracks
     run = BatchedStep(step, trial.system, noise, constants)
     # Longest first, so that the tracks still running at any time are the first few.
@@ -107,11 +123,10 @@ def estimate(step: Step, trial: Trial, noise: Noise, constants: Tensor | None = 
         estimates.append(state[0])
         unchecked.append(flags)
         if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
-            raise_hazard(step, torch.cat(unchecked))
-            raise_unless_finite(state[0])
+            check(step, torch.cat(unchecked), state[0])
             unchecked = []
     by_row = torch.cat(estimates)[rows.argsort()]
-    raise_unless_finite(by_row)
+    check(step, by_row[:0], by_row)
     return by_row
 
 
@@ -126,3 +141,7 @@ def _advance(run: BatchedStep, state: State, z: Tensor, present: Tensor) -> tupl
     back = torch.cat([seen, unseen]).argsort()
     x, P, memory = (torch.cat(pair)[back] for pair in zip(updated, coasted, strict=True))
     return (x, P, memory), flags
+
+
+def estimate(step, trial, noise, constants=None):  # TEMP
+    return _roll_out(step, trial, noise, constants)

@@ -14,7 +14,7 @@ def approximate(F, H, Q, R, x, P, z):
     S = H @ P @ H.T + R
     K = P @ H.T @ np.linalg.inv(S)
     x = x + K @ y
-    P = P - K @ S @ K.T
+    P = P - K @ (H @ P)
     return x, P
 """,
     "nsp": """\
@@ -26,7 +26,7 @@ def approximate(F, H, Q, R, x, P, z):
     S = H @ P @ H.T + R
     K = P @ H.T @ np.linalg.inv(S)
     x = x + K @ y
-    P = P - K @ S @ K.T
+    P = P - K @ (H @ P)
     x = F @ x
     P = F @ P @ F.T + Q
     return x, P

@@ -1,9 +1,9 @@
-"""Q, R and P0: their least-squares estimates, and a form in which they can be fitted."""
+"""Q, R and P0, and their least-squares estimates."""
 
 from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ke.data.system import System
 from ke.data.tracks import Tracks
@@ -53,24 +53,3 @@ def positive_definite(noise: Noise, system: System) -> Noise:
     return Noise(
         *(M + torch.diag(1e-3 * (M.diagonal() + 1e-2 * floor)) for M, floor in zip(noise, floors, strict=True))
     )
-
-
-class CholeskyNoise(nn.Module):
-    """Each matrix is L Lᵀ with L = diag(scale · exp(d)) T and T triangular, so the parameters have no units."""
-
-    def __init__(self, start: Noise) -> None:
-        super().__init__()
-        scales = [matrix.diagonal().sqrt() for matrix in start]
-        self.scales = nn.ParameterList(nn.Parameter(scale, requires_grad=False) for scale in scales)
-        self.log_scales = nn.ParameterList(torch.zeros_like(scale) for scale in scales)
-        self.triangles = nn.ParameterList(
-            torch.linalg.cholesky(matrix / scale.outer(scale)).contiguous()
-            for matrix, scale in zip(start, scales, strict=True)
-        )
-
-    def forward(self) -> Noise:
-        factors = (
-            (scale * log_scale.exp())[:, None] * triangle.tril()
-            for scale, log_scale, triangle in zip(self.scales, self.log_scales, self.triangles, strict=True)
-        )
-        return Noise(*(factor @ factor.T for factor in factors))

@@ -1,0 +1,78 @@
+"""The Optimized Kalman Filter (Greenberg, Yannay and Mannor, 2023): Q, R and P0 fitted on the task's own error."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from ke.data.system import Task
+from ke.data.tracks import Tracks
+from ke.engines.base import Engine
+from ke.engines.choice import EngineName
+from ke.filtering.fitted import Fitted
+from ke.filtering.noise import positive_definite
+from ke.filtering.trial import Trial
+from ke.fitting.bfgs import BFGS
+from ke.fitting.fit import descend, log_rmse
+from ke.fitting.parameters import Parameters
+from ke.training.module import FilterModule
+
+# Converged: the last 20 iterations together took less than a thousandth of a percent off the RMSE.
+TOLERANCE, PATIENCE, MOST_ITERATIONS = 1e-5, 20, 500
+
+
+class OKF(FilterModule):
+    """The Kalman filter, with its noise fitted through Cholesky factors. An epoch is 20 iterations of BFGS.
+
+    Args:
+        task: `se` estimates the current state; `nsp` predicts the next.
+        engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+    """
+
+    method = "okf"
+    steps_per_epoch = 20
+    factors: Parameters
+    _engine: Engine
+
+    def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
+        super().__init__(task, engine)
+        self.save_hyperparameters()
+
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and "okf" not in self.filters:
+            self.factors, self.filters["okf"] = _start(self.filters["kf"]), self.filters["kf"]
+
+    def configure_optimizers(self) -> BFGS:
+        self._optimizer = BFGS(self.factors.vector, TOLERANCE, PATIENCE)
+        return self._optimizer
+
+    def on_train_start(self) -> None:
+        self._engine = self.filters["kf"].engine(self.engine, self.device)
+
+    def training_step(self, tracks: Tracks) -> Tensor:
+        return log_rmse(self._engine, self.trial("train", tracks), self.factors)
+
+    def on_train_batch_end(self, *args: Any) -> None:  # type: ignore[override]
+        self.filters["okf"] = replace(self.filters["kf"], noise=self.factors()[0].detach())
+        self.log("train/rmse", math.exp(self._optimizer.losses[-1]), prog_bar=True, batch_size=1)
+        self.trainer.should_stop |= self._optimizer.converged
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        if not hasattr(self, "factors"):  # their sizes come from the data
+            self.factors = _start(self.filters["kf"])
+
+
+def _start(kf: Fitted) -> Parameters:
+    return Parameters(positive_definite(kf.noise, kf.system))
+
+
+def converged_okf(kf: Fitted, trial: Trial, engine: EngineName) -> tuple[Fitted, list[float]]:
+    """What the module above arrives at, for use inside another Trainer's run, and its RMSE at each iteration."""
+    device = trial.tracks.states.device
+    factors = _start(kf).to(device)
+    optimizer = BFGS(factors.vector, TOLERANCE, PATIENCE)
+    descend(optimizer, kf.engine(engine, device), trial, factors, MOST_ITERATIONS)
+    return replace(kf, noise=factors()[0].detach()), [math.exp(loss) for loss in optimizer.losses]

@@ -1,0 +1,6 @@
+model:
+  class_path: evolution.search.Search
+  init_args:
+    start: okf
+trainer:
+  max_epochs: 15  # cycles

@@ -1,0 +1,45 @@
+"""What the commands share: run folders, and the data that a checkpoint was fitted on."""
+
+import itertools
+import json
+import time
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lightning.pytorch.cli import LightningArgumentParser
+
+from ke.cli.short_forms import names, shipped
+from ke.errors import InputError
+from ke.training.checkpoints import KEY
+
+
+class Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        """The cause alone, without pages of usage."""
+        raise InputError(" ".join(message.split()))
+
+
+def new_folder(*words: str) -> Path:
+    stem = "-".join([*words, time.strftime("%Y%m%d-%H%M%S")])
+    folders = (Path("runs", f"{stem}-{i}" if i > 1 else stem) for i in itertools.count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+
+
+def data_flags(benchmark: str | None, checkpoint: dict[str, Any] | None) -> list[str]:
+    """Flags for a benchmark. For the one that a checkpoint was fitted on, they repeat that run's settings."""
+    fitted_on = checkpoint[KEY]["benchmark"] if checkpoint else None
+    name = benchmark or fitted_on
+    if name not in names("benchmarks"):
+        return []
+    flags = ["--config", str(shipped("benchmarks", name))]
+    if checkpoint and name == fitted_on:
+        settings = checkpoint.get("datamodule_hyper_parameters", {})
+        flags += ["--config", json.dumps({"data": {"init_args": settings}})]
+    return flags

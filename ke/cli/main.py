@@ -1,0 +1,22 @@
+"""`python train.py` and `kalman-evolve`. Heavy imports wait until a command runs, so that help comes at once."""
+
+import sys
+
+from ke.cli.short_forms import parse
+from ke.errors import InputError
+
+
+def main(argv: list[str] | None = None) -> None:
+    try:
+        command, short, rest = parse(sys.argv[1:] if argv is None else argv)
+        if command == "score":
+            from ke.cli.score import score
+
+            score(short, rest)
+        else:
+            from ke.cli.run import run
+
+            run(command, short, rest)
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(2) from None

@@ -1,0 +1,73 @@
+"""`score`: filters in files, on a benchmark's test split."""
+
+import argparse
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ke.cli.common import Parser, data_flags, make_folder, new_folder
+from ke.data.benchmark import Benchmark
+from ke.errors import InputError, Refused
+from ke.filtering.fitted import Fitted
+from ke.filtering.kalman import KALMAN_STEP
+from ke.filtering.noise import least_squares
+from ke.filtering.trial import Trial
+from ke.filtering.files import read_source
+from ke.training.checkpoints import read_checkpoint, read_filter
+from ke.training.results import score_rows, table, write_results
+
+
+def score(short: argparse.Namespace, rest: list[str]) -> None:
+    saved = read_filter(short.ckpt_path) if short.ckpt_path else None
+    task = short.task or (saved and saved.task)
+    if not task:
+        raise InputError("score needs --task se or --task nsp, because a filter is written for one of them")
+    benchmark = _benchmark(data_flags(short.benchmark, read_checkpoint(short.ckpt_path) if saved else None) + rest)
+    benchmark.check_task(task)
+    if saved and saved.system != benchmark.system:
+        raise InputError(f"{short.ckpt_path} was not fitted for {benchmark.name}: F or H differs")
+    print(benchmark.splits.note)
+    folder = short.out or new_folder(benchmark.name, task, "score")
+    make_folder(folder)
+
+    system, engine_name = benchmark.system, short.engine or "auto"
+    device = "cuda" if torch.cuda.is_available() and engine_name != "fused" else "cpu"
+    trial = Trial(system, task, benchmark.splits.test.to(device))
+    kf = Fitted(KALMAN_STEP[task], least_squares(system, benchmark.splits.train), system, task)
+    outcomes: dict[str, Tensor | Refused] = {}
+    engines: dict[str, str] = {}
+    for name, path in {"kf": None, **_named(short.filters)}.items():
+        try:
+            fitted = replace(saved or kf, source=read_source(path)) if path else kf
+            engine = fitted.engine(engine_name, device)
+            with torch.no_grad():
+                outcomes[name], engines[name] = engine.estimate(trial, fitted.noise.to(device)), engine.name
+        except Refused as refusal:
+            outcomes[name] = refusal
+
+    rows = score_rows(trial, outcomes, "kf")
+    for name, used in engines.items():
+        rows[name]["engine"] = used
+        if engine_name == "fused" != used:
+            rows[name]["note"] = "run by torch, as the fused engine lacks one of its operations"
+    noise = str(short.ckpt_path) if saved else "least squares"
+    results = {"benchmark": benchmark.name, "task": task, "data": benchmark.splits.note, "noise": noise, "rows": rows}
+    path = write_results(folder, results)
+    print(f"\n{table(results)}\n\nQ, R and P0 of the files' filters are from {noise}. The results are in {path}.")
+
+
+def _benchmark(flags: list[str]) -> Benchmark:
+    parser = Parser()
+    parser.add_argument("--config", action="config")
+    parser.add_subclass_arguments(Benchmark, "data", required=True)
+    return parser.instantiate(parser.parse_args(flags))["data"]
+
+
+def _named(paths: list[Path]) -> dict[str, Path]:
+    """Rows are named by stem. Where that name is taken, the whole path tells them apart."""
+    named: dict[str, Path] = {}
+    for path in dict.fromkeys(paths):
+        named[str(path) if path.stem in ("obs", "kf", *named) else path.stem] = path
+    return named

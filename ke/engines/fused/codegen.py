@@ -1,0 +1,123 @@
+"""A tape as LLVM IR. Each scalar becomes a vector with one track a lane."""
+
+import struct
+
+from ke.engines.fused.tape import Tape, Value
+
+LANES = 4
+VECTOR = f"<{LANES} x double>"
+_MASK = f"<{LANES} x i1>"
+_ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
+_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+_INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
+Store = tuple[int, int, Value]  # buffer, slot, what to put there
+
+
+def kernel(tape: Tape, stores: list[Store], buffers: int, has_fma: bool) -> str:
+    """A function `kernel` of that many pointers. It loads all before it stores, so it can update a buffer in place."""
+    writer = _Writer(tape, has_fma)
+    for value in tape.needed(value for _, _, value in stores):
+        if tape.operands(value):
+            writer.compute(value)
+    results = [writer.vector(value) for _, _, value in stores]
+    for i, ((buffer, slot, _), result) in enumerate(zip(stores, results, strict=True)):
+        writer.lines += [
+            f"%s{i} = getelementptr {VECTOR}, ptr %b{buffer}, i64 {slot}",
+            f"store {VECTOR} {result}, ptr %s{i}, align 8",
+        ]
+    pointers = ", ".join(f"ptr %b{i}" for i in range(buffers))
+    helpers = "".join(_lane_by_lane(*helper) for helper in sorted(writer.libm))
+    return f"define void @kernel({pointers}) nounwind {{\n" + "\n".join(writer.lines) + "\nret void\n}\n" + helpers
+
+
+def _splat(number: float) -> str:
+    return f"splat (double 0x{struct.pack('>d', number).hex()})"
+
+
+class _Writer:
+    def __init__(self, tape: Tape, has_fma: bool) -> None:
+        self.tape, self.has_fma = tape, has_fma
+        self.lines: list[str] = []
+        self.libm: set[tuple[str, int]] = set()
+        self._vectors: dict[Value, str] = {}
+        self._masks: dict[Value, str] = {}
+
+    def let(self, expression: str) -> str:
+        name = f"%v{len(self.lines)}"
+        self.lines.append(f"{name} = {expression}")
+        return name
+
+    def vector(self, value: Value) -> str:
+        """Loads wait for their first use, which keeps registers free; comparisons stay masks until one is a number."""
+        if value not in self._vectors:
+            op, *where = self.tape.code[value]
+            if op == "number":
+                name = _splat(self.tape.numbers[value])
+            elif op == "load":
+                address = self.let(f"getelementptr {VECTOR}, ptr %b{where[0]}, i64 {where[1]}")
+                name = self.let(f"load {VECTOR}, ptr {address}, align 8")
+            else:
+                name = self.select(self._masks[value], _splat(1.0), _splat(0.0))
+            self._vectors[value] = name
+        return self._vectors[value]
+
+    def mask(self, value: Value) -> str:
+        if value not in self._masks:
+            self._masks[value] = self.compare("une", self.vector(value), _splat(0.0))
+        return self._masks[value]
+
+    def compare(self, how: str, a: str, b: str) -> str:
+        return self.let(f"fcmp {how} {VECTOR} {a}, {b}")
+
+    def select(self, mask: str, a: str, b: str) -> str:
+        return self.let(f"select {_MASK} {mask}, {VECTOR} {a}, {VECTOR} {b}")
+
+    def call(self, function: str, *args: str) -> str:
+        return self.let(f"call {VECTOR} @{function}({', '.join(f'{VECTOR} {arg}' for arg in args)})")
+
+    def compute(self, value: Value) -> None:
+        op, *operands = self.tape.code[value]
+        if op == "where":
+            self._vectors[value] = self.select(self.mask(operands[0]), *map(self.vector, operands[1:]))
+        elif op in _COMPARISONS:
+            self._masks[value] = self.compare(_COMPARISONS[op], *map(self.vector, operands))
+        else:
+            self._vectors[value] = self.expression(op, *map(self.vector, operands))
+
+    def expression(self, op: str, a: str, b: str = "", c: str = "") -> str:
+        if op in _ARITHMETIC:
+            return self.let(f"{_ARITHMETIC[op]} {VECTOR} {a}, {b}")
+        if op == "negative":
+            return self.let(f"fneg {VECTOR} {a}")
+        if op in ("fma", "fnma"):
+            a = self.expression("negative", a) if op == "fnma" else a
+            if self.has_fma:  # spelled out, so that quick and optimized code round alike
+                return self.call(f"llvm.fma.v{LANES}f64", a, b, c)
+            return self.expression("add", self.expression("multiply", a, b), c)
+        if op in _INTRINSICS:
+            return self.call(f"llvm.{_INTRINSICS[op]}.v{LANES}f64", a)
+        if op in ("maximum", "minimum"):  # NaN on either side wins, as in NumPy
+            chosen = self.select(self.compare("ogt" if op == "maximum" else "olt", a, b), a, b)
+            return self.select(self.compare("uno", a, a), a, chosen)
+        if op == "sign":
+            positive = self.select(self.compare("ogt", a, _splat(0.0)), _splat(1.0), a)
+            return self.select(self.compare("olt", a, _splat(0.0)), _splat(-1.0), positive)
+        name, args = {"power": "pow"}.get(op, op.replace("arc", "a")), (a, b) if b else (a,)
+        self.libm.add((name, len(args)))
+        return self.call(f"lanes.{name}", *args)
+
+
+def _lane_by_lane(name: str, arity: int) -> str:
+    lines = [
+        f"declare double @{name}({', '.join(['double'] * arity)}) nounwind",
+        f"define internal {VECTOR} @lanes.{name}({', '.join(f'{VECTOR} %a{k}' for k in range(arity))}) nounwind {{",
+    ]
+    result = "poison"
+    for lane in range(LANES):
+        lines += [f"%a{k}.{lane} = extractelement {VECTOR} %a{k}, i32 {lane}" for k in range(arity)]
+    for lane in range(LANES):
+        lines.append(f"%y{lane} = call double @{name}({', '.join(f'double %a{k}.{lane}' for k in range(arity))})")
+    for lane in range(LANES):
+        lines.append(f"%r{lane} = insertelement {VECTOR} {result}, double %y{lane}, i32 {lane}")
+        result = f"%r{lane}"
+    return "\n".join([*lines, f"ret {VECTOR} {result}", "}", ""])

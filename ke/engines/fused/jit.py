@@ -1,0 +1,99 @@
+"""Machine code from LLVM IR, through llvmlite. No C compiler is involved."""
+
+import ctypes
+import functools
+import platform
+
+import llvmlite.binding as llvm
+
+from ke.engines.fused.codegen import VECTOR
+
+
+@functools.cache
+def _host() -> tuple[llvm.Target, str, str]:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    if platform.system() == "Windows":  # elsewhere the interpreter has loaded libm already
+        llvm.load_library_permanently("ucrtbase.dll")
+    return llvm.Target.from_default_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def has_fma() -> bool:
+    return "+fma" in _host()[2].split(",") or platform.machine() in ("arm64", "aarch64")
+
+
+class Compiled:
+    """One function in machine code, which lives as long as this object."""
+
+    def __init__(self, ir: str, name: str, optimize: bool) -> None:
+        target, cpu, features = _host()
+        machine = target.create_target_machine(cpu=cpu, features=features, opt=int(optimize), jit=True)
+        # A context never frees its constants, so each function gets its own.
+        self._context = llvm.create_context()
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(ir, self._context), machine)
+        self._engine.finalize_object()
+        self.address: int = self._engine.get_function_address(name)
+
+    def __del__(self) -> None:
+        if hasattr(self, "_engine"):
+            self._engine.close()  # before its context
+
+
+# For each block of tracks in [begin, end): run `forward` through time, keeping every state, then `backward` back.
+#     forward(parameters, row, state, totals, next state)      backward(parameters, row, state, adjoints)
+_SCAN = f"""
+define void @scan(ptr %forward, ptr %backward, i64 %begin, i64 %end, ptr %offsets, ptr %parameters,
+                  ptr %rows, i64 %row_size, ptr %starts, ptr %history, i64 %state_size,
+                  ptr %totals, i64 %totals_size, ptr %adjoints, i64 %adjoints_size) {{
+entry:
+  %state_end = getelementptr {VECTOR}, ptr null, i64 %state_size
+  %state_bytes = ptrtoint ptr %state_end to i64
+  %value_only = icmp eq ptr %backward, null
+  br label %block
+block:
+  %b = phi i64 [%begin, %entry], [%b1, %block_done]
+  %b1 = add i64 %b, 1
+  %first_at = getelementptr i64, ptr %offsets, i64 %b
+  %last_at = getelementptr i64, ptr %offsets, i64 %b1
+  %first = load i64, ptr %first_at
+  %last = load i64, ptr %last_at
+  %start_slot = mul i64 %b, %state_size
+  %start = getelementptr {VECTOR}, ptr %starts, i64 %start_slot
+  %total_slot = mul i64 %b, %totals_size
+  %total = getelementptr {VECTOR}, ptr %totals, i64 %total_slot
+  %adjoint_slot = mul i64 %b, %adjoints_size
+  %adjoint = getelementptr {VECTOR}, ptr %adjoints, i64 %adjoint_slot
+  call void @llvm.memcpy.p0.p0.i64(ptr %history, ptr %start, i64 %state_bytes, i1 false)
+  %empty = icmp eq i64 %first, %last
+  br i1 %empty, label %block_done, label %ahead
+ahead:
+  %t = phi i64 [%first, %block], [%t1, %ahead]
+  %state = phi ptr [%history, %block], [%next, %ahead]
+  %t1 = add i64 %t, 1
+  %row_slot = mul i64 %t, %row_size
+  %row = getelementptr {VECTOR}, ptr %rows, i64 %row_slot
+  %next = getelementptr {VECTOR}, ptr %state, i64 %state_size
+  call void %forward(ptr %parameters, ptr %row, ptr %state, ptr %total, ptr %next)
+  %more = icmp ne i64 %t1, %last
+  br i1 %more, label %ahead, label %turn
+turn:
+  %row_back = sub i64 0, %row_size
+  %state_back = sub i64 0, %state_size
+  br i1 %value_only, label %block_done, label %back
+back:
+  %r = phi ptr [%row, %turn], [%r1, %back]
+  %s = phi ptr [%state, %turn], [%s1, %back]
+  call void %backward(ptr %parameters, ptr %r, ptr %s, ptr %adjoint)
+  %r1 = getelementptr {VECTOR}, ptr %r, i64 %row_back
+  %s1 = getelementptr {VECTOR}, ptr %s, i64 %state_back
+  %earlier = icmp ne ptr %s, %history
+  br i1 %earlier, label %back, label %block_done
+block_done:
+  %again = icmp ult i64 %b1, %end
+  br i1 %again, label %block, label %done
+done:
+  ret void
+}}
+"""
+_scan = Compiled(_SCAN, "scan", optimize=True)
+scan = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 15)(_scan.address)  # releases the GIL

@@ -1,0 +1,40 @@
+"""A filter with all that it needs to run, in a form that a checkpoint can hold."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ke.data.system import System, Task
+from ke.engines.base import Engine
+from ke.engines.choice import EngineName, engine_for
+from ke.filtering.noise import Noise
+from ke.filtering.trial import Trial
+from ke.language.trace import MEMORY_SIZE, trace
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    source: str
+    noise: Noise
+    system: System
+    task: Task
+    memory_size: int = MEMORY_SIZE
+
+    def engine(self, name: EngineName = "auto", device: torch.device | str = "cpu") -> Engine:
+        return engine_for(trace(self.source, self.system, self.memory_size), self.system, name, device)
+
+    @torch.no_grad()
+    def estimate(self, trial: Trial, engine: EngineName = "auto") -> Tensor:
+        device = trial.tracks.states.device
+        return self.engine(engine, device).estimate(trial, self.noise.to(device))
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {"system": dataclasses.asdict(self.system), "noise": self.noise.to("cpu").detach()._asdict()}
+        return {"source": self.source, "task": self.task, "memory_size": self.memory_size, **plain}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Fitted":
+        return cls(**saved | {"system": System(**saved["system"]), "noise": Noise(**saved["noise"])})

@@ -1,0 +1,1 @@
+"""Fitting a filter's Q, R, P0 and constants by gradient."""

@@ -1,0 +1,86 @@
+"""BFGS for a loss that may be undefined.
+
+A filter has tens of parameters, so the whole inverse Hessian is cheap to keep and converges sooner than L-BFGS. A trial
+point may make the filter fail, which torch's and SciPy's line searches do not survive.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ke.errors import Refused
+
+_LONGEST_MOVE = 2.0
+_BACKTRACKS = 10
+
+
+class BFGS(torch.optim.Optimizer):
+    """One `step` is one iteration. It has `converged` when `patience` of them together gain less than `tolerance`."""
+
+    def __init__(self, vector: Tensor, tolerance: float, patience: int) -> None:
+        super().__init__([vector], {"tolerance": tolerance, "patience": patience})
+
+    @property
+    def _progress(self) -> dict[str, Any]:
+        return self.state[self.param_groups[0]["params"][0]]
+
+    @property
+    def losses(self) -> list[float]:
+        return self._progress.get("losses", [])
+
+    @property
+    def converged(self) -> bool:
+        settings, losses = self.param_groups[0], self.losses
+        slow = len(losses) > settings["patience"] and losses[-1 - settings["patience"]] - losses[-1] < settings["tolerance"]
+        return slow or self._progress.get("stuck", False)
+
+    def start(self, loss: float, gradient: Tensor, inverse_hessian: Tensor | None = None) -> None:
+        if inverse_hessian is None:
+            inverse_hessian = torch.diag(torch.ones_like(gradient)) * 0.5 / gradient.norm().clamp(min=1e-12)
+        self._progress.update(losses=[loss], gradient=gradient, inverse_hessian=inverse_hessian)
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Tensor]) -> float:  # type: ignore[override]
+        vector, progress = self.param_groups[0]["params"][0], self._progress
+
+        def evaluate() -> tuple[float, Tensor]:
+            with torch.enable_grad():
+                loss = closure().item()
+            return loss, vector.grad.clone()
+
+        if not self.losses:
+            self.start(*evaluate())
+        origin, loss, gradient = vector.clone(), self.losses[-1], progress["gradient"]
+        direction = -progress["inverse_hessian"] @ gradient
+        slope = (gradient @ direction).item()
+        length = _LONGEST_MOVE / max(direction.abs().max().item(), _LONGEST_MOVE)
+        for _ in range(_BACKTRACKS if slope < -1e-14 else 0):
+            vector.copy_(origin + length * direction)
+            try:
+                new_loss, new_gradient = evaluate()
+            except Refused:
+                new_loss, new_gradient = math.inf, gradient
+            if new_loss <= loss + 1e-4 * length * slope and new_gradient.isfinite().all():
+                self._learn(length * direction, new_gradient - gradient)
+                progress.update(losses=[*self.losses, new_loss], gradient=new_gradient)
+                return new_loss
+            excess = new_loss - loss - length * slope  # to the minimum of the parabola through what we know
+            length *= min(max(-slope * length / (2 * excess), 0.1), 0.5) if 0 < excess < math.inf else 0.25
+        vector.copy_(origin)
+        progress["stuck"] = True
+        return loss
+
+    def _learn(self, move: Tensor, change: Tensor) -> None:
+        inverse, curvature = self._progress["inverse_hessian"], (move @ change).item()
+        if curvature <= 1e-14:
+            return
+        # Rescaling sets the size of the first guess, and later lets steps that were too timid grow quickly.
+        ratio = curvature / (change @ inverse @ change).item()
+        inverse = inverse * (ratio if len(self.losses) == 1 else min(max(ratio, 1.0), 1.5))
+        image = inverse @ change
+        mixed = move.outer(image)
+        update = (1 + change @ image / curvature) * move.outer(move) - mixed - mixed.T
+        self._progress["inverse_hessian"] = inverse + update / curvature

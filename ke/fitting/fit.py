@@ -1,0 +1,62 @@
+"""Fitting any filter: its constants together with Q, R and P0."""
+
+import torch
+from torch import Tensor
+
+from ke.engines.base import Engine
+from ke.filtering.noise import Noise
+from ke.filtering.trial import Trial
+from ke.fitting.bfgs import BFGS
+from ke.fitting.parameters import Parameters
+
+_DAMPING = 0.01  # the curvature assumed for a parameter that the tracks say nothing about
+_TINY = 1e-300
+
+
+def log_rmse(engine: Engine, trial: Trial, parameters: Parameters) -> Tensor:
+    """The loss. Its logarithm has no units, so one tolerance serves all data."""
+    return (engine.mean_squared_error(trial, *parameters()) + _TINY).log() / 2
+
+
+def fit(
+    engine: Engine, trial: Trial, noise: Noise, constants: Tensor, iterations: int, tolerance: float, patience: int
+) -> tuple[Noise, Tensor]:
+    """The noise must be positive definite. Raises Refused if the filter fails at its starting values."""
+    with torch.inference_mode(False), torch.enable_grad():
+        parameters = Parameters(noise, constants)
+        optimizer = BFGS(parameters.vector, tolerance, patience)
+        _start_from_tracks(optimizer, engine, trial, parameters)
+        descend(optimizer, engine, trial, parameters, iterations)
+        noise, constants = parameters()
+    return noise.detach(), constants.detach()
+
+
+def descend(optimizer: BFGS, engine: Engine, trial: Trial, parameters: Parameters, iterations: int) -> None:
+    def closure() -> Tensor:
+        loss = log_rmse(engine, trial, parameters)
+        vector = parameters.vector
+        vector.grad = torch.autograd.grad(loss, vector)[0] if loss.requires_grad else torch.zeros_like(vector)
+        return loss
+
+    for _ in range(iterations):
+        optimizer.step(closure)
+        if optimizer.converged:
+            break
+
+
+def _start_from_tracks(optimizer: BFGS, engine: Engine, trial: Trial, parameters: Parameters) -> None:
+    """The spread of the tracks' gradients estimates the Hessian, which saves about two iterations in three."""
+    noise, constants = parameters()
+    by_track = engine.by_track(trial, noise, constants)
+    if by_track is None:
+        return
+    errors, gradients = by_track
+    values = torch.cat([*(matrix.flatten() for matrix in noise), constants])
+    basis = torch.eye(len(values), dtype=values.dtype)
+    (jacobian,) = torch.autograd.grad(values, parameters.vector, basis, is_grads_batched=True)
+    total = errors.sum() + _TINY
+    gradients = gradients @ jacobian / (2 * total)
+    hessian = (gradients / (errors / total).clamp(min=1e-9)[:, None]).T @ gradients
+    inverse, _ = torch.linalg.inv_ex(hessian + _DAMPING * torch.eye(len(hessian)))
+    if inverse.isfinite().all():
+        optimizer.start((total / len(trial.rows)).log().item() / 2, gradients.sum(0), inverse)

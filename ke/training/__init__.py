@@ -1,0 +1,1 @@
+"""The Lightning side: the base module, checkpoints, and the record of a run."""

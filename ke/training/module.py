@@ -1,0 +1,115 @@
+"""The LightningModule that every method extends. It holds the protocol, so that all are scored alike."""
+
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from ke.data.benchmark import Benchmark
+from ke.data.system import System, Task
+from ke.data.tracks import Tracks
+from ke.engines.choice import EngineName
+from ke.errors import InputError, Refused
+from ke.filtering.fitted import Fitted
+from ke.filtering.kalman import KALMAN_STEP
+from ke.filtering.noise import least_squares
+from ke.filtering.trial import Trial
+from ke.training import checkpoints
+from ke.training.results import Row, score_rows
+
+
+class FilterModule(LightningModule):
+    """A subclass sets `method` and keeps `filters[method]` at its best so far. Other entries are reported beside it."""
+
+    method: str
+    steps_per_epoch = 1  # how often an epoch is given the training split
+
+    def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
+        super().__init__()
+        if task not in KALMAN_STEP:
+            raise InputError(f"the task must be se or nsp, not {task!r}")
+        self.task, self.engine = task, engine
+        self.filters: dict[str, Fitted] = {}
+        self.fitted_on = ""
+        self.test_rows: dict[str, Row] = {}
+        self._trials: dict[str, Trial] = {}
+
+    @property
+    def benchmark(self) -> Benchmark:
+        benchmark = getattr(self.trainer, "datamodule", None)
+        if not isinstance(benchmark, Benchmark):
+            raise InputError("give the Trainer a benchmark, as in trainer.fit(module, datamodule=Lidar())")
+        return benchmark
+
+    @property
+    def system(self) -> System:
+        return self.filters["kf"].system
+
+    def setup(self, stage: str) -> None:
+        self.benchmark.check_task(self.task)
+        if self.trainer.world_size > 1:
+            raise InputError("a run uses one device: set --trainer.devices 1")
+        self._trials = {}
+        if stage == "fit" and not self.filters:
+            noise = least_squares(self.benchmark.system, self.benchmark.splits.train)
+            self.filters["kf"] = Fitted(KALMAN_STEP[self.task], noise, self.benchmark.system, self.task)
+            self.fitted_on = self.benchmark.name
+
+    def trial(self, split: str, tracks: Tracks) -> Trial:
+        """The same object each time, because engines prepare their data once for each."""
+        if split not in self._trials:
+            if self.benchmark.system != self.system:
+                raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: F or H differs")
+            self._trials[split] = Trial(self.system, self.task, tracks)
+        return self._trials[split]
+
+    def forward(self, tracks: Tracks) -> Tensor:
+        """The estimates, (steps, n)."""
+        return self.filters[self.method].estimate(Trial(self.system, self.task, tracks), self.engine)
+
+    def rmse(self, name: str, trial: Trial) -> float:
+        return trial.squared_errors(self.filters[name].estimate(trial, self.engine)).mean().sqrt().item()
+
+    def validation_step(self, tracks: Tracks) -> None:
+        self.log("validation/rmse", self.rmse(self.method, self.trial("validation", tracks)), prog_bar=True, batch_size=1)
+
+    def test_step(self, tracks: Tracks) -> None:
+        trial = self.trial("test", tracks)
+        outcomes: dict[str, Tensor | Refused] = {}
+        for name, fitted in self.filters.items():
+            try:
+                outcomes[name] = fitted.estimate(trial, self.engine)
+            except Refused as refusal:
+                outcomes[name] = refusal
+        self.test_rows = score_rows(trial, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
+        if "rmse" in self.test_rows[self.method]:
+            self.log("test/rmse", self.test_rows[self.method]["rmse"], batch_size=1)
+
+    def details(self) -> dict[str, Any]:
+        """What the method adds to results.json."""
+        return {}
+
+    def story(self) -> str:
+        """What it prints below the table."""
+        return ""
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        """For methods that fit by other means. Lightning counts steps, and so saves checkpoints, only by an optimizer."""
+        return torch.optim.SGD([torch.zeros(0, requires_grad=True)])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[checkpoints.KEY] = {
+            "format": checkpoints.FORMAT,
+            "method": self.method,
+            "benchmark": self.fitted_on,
+            "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        part = checkpoints.our_part(checkpoint)
+        self.filters = {name: Fitted.from_dict(saved) for name, saved in part["filters"].items()}
+        self.fitted_on = part["benchmark"]
+        saved = part["method"], self.filters["kf"].task
+        if saved != (self.method, self.task):
+            raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")

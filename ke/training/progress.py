@@ -1,0 +1,54 @@
+"""One progress bar for a whole run."""
+
+import sys
+from typing import Any
+
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from tqdm import tqdm
+
+
+class RunProgress(ProgressBar):
+    """Shows what the module logs with prog_bar=True."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._enabled = True
+        self._bar: tqdm = tqdm(disable=True)
+
+    def disable(self) -> None:
+        self._enabled = False
+
+    def enable(self) -> None:
+        self._enabled = True
+
+    def print(self, *args: Any, **kwargs: Any) -> None:
+        tqdm.write(" ".join(map(str, args)))
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        endless = trainer.max_epochs in (None, -1) and trainer.max_steps == -1
+        self._bar = tqdm(
+            desc=getattr(pl_module, "method", "fit"),
+            total=None if endless else trainer.estimated_stepping_batches,
+            initial=trainer.global_step,
+            disable=not self._enabled,
+            dynamic_ncols=True,
+            mininterval=0.1 if sys.stderr.isatty() else 5,
+            bar_format=None if endless else "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
+        )
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any) -> None:
+        self._show(trainer)
+        self._bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._show(trainer)
+        self._bar.total = self._bar.n  # it may have converged early
+        self._bar.close()
+
+    def on_exception(self, *args: Any) -> None:  # type: ignore[override]
+        self._bar.close()
+
+    def _show(self, trainer: Trainer) -> None:
+        shown = ", ".join(f"{name} {value:.5g}" for name, value in trainer.progress_bar_metrics.items())
+        self._bar.set_postfix_str(shown, refresh=False)

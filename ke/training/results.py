@@ -1,0 +1,64 @@
+"""results.json, and the table that shows it."""
+
+import itertools
+import json
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ke.errors import InputError, Refused
+from ke.filtering.metrics import compare, groups_of, summarize
+from ke.filtering.trial import Trial
+
+FORMAT = 1
+Row = dict[str, Any]
+
+
+def score_rows(trial: Trial, outcomes: dict[str, Tensor | Refused], reference: str) -> dict[str, Row]:
+    """A row for `obs` and one for each method's estimates, compared with the reference method's."""
+    if not len(trial.rows):
+        raise InputError("the test split has no step with a known true position")
+    groups = groups_of(trial)
+    outcomes = {"obs": trial.latest_readings(), **outcomes}
+    errors = {name: trial.squared_errors(value) for name, value in outcomes.items() if isinstance(value, Tensor)}
+    rows: dict[str, Row] = {}
+    for name, outcome in outcomes.items():
+        rows[name] = summarize(errors[name], groups) if name in errors else {"refused": str(outcome)}
+        if name in errors and reference in errors and name not in (reference, "obs"):
+            rows[name] |= {"versus": reference, **compare(errors[name], errors[reference], groups)}
+    return rows
+
+
+def write_results(folder: Path, results: dict[str, Any]) -> Path:
+    """Earlier results in the folder are kept under another name."""
+    path = folder / "results.json"
+    folder.mkdir(parents=True, exist_ok=True)
+    if path.exists():
+        kept = next(name for i in itertools.count(1) if not (name := folder / f"results.{i}.json").exists())
+        path.rename(kept)
+        print(f"The earlier results are now in {kept}.")
+    path.write_text(json.dumps({"format": FORMAT, **results}, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+    return path
+
+
+def table(results: dict[str, Any]) -> str:
+    rows = results["rows"]
+    versus = next((f" over {row['versus']}" for row in rows.values() if "versus" in row), "")
+    columns = {"rmse": ("RMSE", ".6g"), "stderr": ("± stderr", ".3g"), "mean_error": ("mean error", ".6g")}
+    if versus:
+        columns |= {"gain": (f"gain{versus}", "+.2%"), "z": ("z", "+.1f")}
+    names = max(map(len, [*rows, "method"]))
+    widths = [max(len(title), 8) + 2 for title, _ in columns.values()]
+
+    def line(name: str, cells: list[str]) -> str:
+        return name.ljust(names) + "".join(cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
+
+    lines = [f"{results['benchmark']}, {results['task']}, test split", line("method", [c[0] for c in columns.values()])]
+    for name, row in rows.items():
+        if "refused" in row:
+            lines.append(f"{name.ljust(names)}  refused: {row['refused']}")
+        else:
+            cells = ["" if row.get(key) is None else format(row[key], style) for key, (_, style) in columns.items()]
+            lines.append(f"{line(name, cells)}  {row.get('note', '')}".rstrip())
+    return "\n".join(lines)
