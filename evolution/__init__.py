@@ -1,0 +1,1 @@
+"""The island search over filters."""

@@ -15,6 +15,8 @@ class Problem:
     system: System
     task: Task
     memory_size: int
+    fitted: bool = False  # whether a child's constants are fitted before it is judged
+    max_lines: int | None = None
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Request:
     parents: tuple[Parent, ...]  # two, or one while an island holds no more
     children: int  # how many to ask for; a model may give more or fewer
     seed: int  # below 2**31; the same request gives the same children
+    weaknesses: str = ""  # where the first parent's error is large
+    refusals: tuple[str, ...] = ()  # why recent children were refused
 
 
 @dataclass(frozen=True)
@@ -37,10 +41,13 @@ class Reply:
     sources: tuple[str, ...]  # each a whole module that defines `approximate`; not yet checked
     problem: str | None = None  # why there are none, if there are none
     tokens: int = 0  # generated
+    proposer: str | None = None  # who wrote them, if not the proposer that was asked
 
 
 class Proposer(ABC):
     """Constructors only store their settings; anything costly waits for the first `propose`."""
+
+    reads_feedback = False  # whether it has a use for a request's `weaknesses`, which take a pass over the data
 
     @property
     @abstractmethod

@@ -49,7 +49,15 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--engine", choices=["auto", "torch", "fused"], help="what runs the filters (default: auto)")
         sub.add_argument("--out", type=Path, metavar="DIR", help="the run folder (default: a new one in runs/)")
         if name != "score":
-            sub.add_argument("--config", "-c", type=_config, action="append", default=[], metavar="FILE", help=f"a YAML file, or one of: {', '.join(names('experiments'))}")
+            sub.add_argument(
+                "--config",
+                "-c",
+                type=_config,
+                action="append",
+                default=[],
+                metavar="FILE",
+                help=f"a YAML file, or one of: {', '.join(names('experiments'))}",
+            )
             sub.add_argument("--help-all", action="store_true", help="show Lightning's flags")
             sub.epilog = _EPILOG
         return sub

@@ -41,6 +41,16 @@ class System:
     def m(self) -> int:
         return len(self.H)
 
+    def derivatives(self) -> list[tuple[int, ...]]:
+        """The position's components, then those that move them through F, then those that move these, and so on."""
+        chain, F = [tuple(self.position)], np.array(self.F)
+        while True:
+            unused = [j for j in range(self.n) if not any(j in block for block in chain)]
+            movers = tuple(next((j for j in unused if F[i, j]), -1) for i in chain[-1])
+            if -1 in movers or len(set(movers)) < len(movers):
+                return chain
+            chain.append(movers)
+
     def observe(self, states: Tensor) -> Tensor:
         """H x with H taken at the state: (..., n) -> (..., m)."""
         readings = states @ states.new_tensor(self.H).T

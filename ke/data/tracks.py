@@ -64,6 +64,11 @@ class Tracks:
         rows = torch.arange(int(lengths.sum())) + torch.repeat_interleave(shifts, lengths)
         return Tracks(self.states[rows], self.observations[rows], lengths)
 
+    def head(self, steps: int) -> "Tracks":
+        """The first steps of every track."""
+        rows = self.time_of_row < steps
+        return Tracks(self.states[rows], self.observations[rows], self.lengths.clamp(max=steps))
+
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Tracks":
         states = self.states.to(device, non_blocking=non_blocking)
         if states is self.states:

@@ -41,6 +41,12 @@ def _complete(rows: Tensor, fewest: int, what: str) -> Tensor:
     return rows
 
 
+def is_regular(noise: Noise) -> bool:
+    """Whether no variance is zero, or so near it that it must be rounding error."""
+    variances = torch.cat([matrix.diagonal() for matrix in noise])
+    return bool(variances.min() > 1e-24 * variances.max())
+
+
 def positive_definite(noise: Noise, system: System) -> Noise:
     """A start for fitting. A zero variance has no gradient, so each is raised a little, in the data's own units."""
     Q, R, P0 = noise

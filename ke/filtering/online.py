@@ -32,8 +32,12 @@ class Filter:
         if len(seen):
             # A row is added because scoring does not use a track's last reading in `nsp`.
             readings = torch.cat([readings[int(seen[0]) :], readings.new_full((1, system.m), torch.nan)])
-            track = Tracks(readings.new_full((len(readings), system.n), torch.nan), readings, torch.tensor([len(readings)]))
-            estimates[int(seen[0]) :] = self._engine.estimate(Trial(system, self.task, track), self._fitted.noise)[:-1].numpy()
+            track = Tracks(
+                readings.new_full((len(readings), system.n), torch.nan), readings, torch.tensor([len(readings)])
+            )
+            estimates[int(seen[0]) :] = self._engine.estimate(Trial(system, self.task, track), self._fitted.noise)[
+                :-1
+            ].numpy()
         return estimates
 
     def step(self, z: ArrayLike) -> np.ndarray:

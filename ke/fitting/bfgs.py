@@ -34,7 +34,10 @@ class BFGS(torch.optim.Optimizer):
     @property
     def converged(self) -> bool:
         settings, losses = self.param_groups[0], self.losses
-        slow = len(losses) > settings["patience"] and losses[-1 - settings["patience"]] - losses[-1] < settings["tolerance"]
+        slow = (
+            len(losses) > settings["patience"]
+            and losses[-1 - settings["patience"]] - losses[-1] < settings["tolerance"]
+        )
         return slow or self._progress.get("stuck", False)
 
     def start(self, loss: float, gradient: Tensor, inverse_hessian: Tensor | None = None) -> None:

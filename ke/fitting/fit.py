@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ke.engines.base import Engine
-from ke.filtering.noise import Noise
+from ke.filtering.noise import Noise, is_regular, positive_definite
 from ke.filtering.trial import Trial
 from ke.fitting.bfgs import BFGS
 from ke.fitting.parameters import Parameters
@@ -21,7 +21,9 @@ def log_rmse(engine: Engine, trial: Trial, parameters: Parameters) -> Tensor:
 def fit(
     engine: Engine, trial: Trial, noise: Noise, constants: Tensor, iterations: int, tolerance: float, patience: int
 ) -> tuple[Noise, Tensor]:
-    """The noise must be positive definite. Raises Refused if the filter fails at its starting values."""
+    """Raises Refused if the filter fails at its starting values."""
+    if not is_regular(noise):
+        noise = positive_definite(noise, trial.system)
     with torch.inference_mode(False), torch.enable_grad():
         parameters = Parameters(noise, constants)
         optimizer = BFGS(parameters.vector, tolerance, patience)

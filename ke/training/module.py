@@ -72,7 +72,9 @@ class FilterModule(LightningModule):
         return trial.squared_errors(self.filters[name].estimate(trial, self.engine)).mean().sqrt().item()
 
     def validation_step(self, tracks: Tracks) -> None:
-        self.log("validation/rmse", self.rmse(self.method, self.trial("validation", tracks)), prog_bar=True, batch_size=1)
+        self.log(
+            "validation/rmse", self.rmse(self.method, self.trial("validation", tracks)), prog_bar=True, batch_size=1
+        )
 
     def test_step(self, tracks: Tracks) -> None:
         trial = self.trial("test", tracks)

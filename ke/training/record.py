@@ -25,9 +25,15 @@ class Record(Callback):
         print(f"\n{table(results)}\n{module.story()}")
         run = wandb_run(trainer)
         if run is not None:
-            files = {"results": path, "model": folder / "checkpoints" / "best.ckpt", "filter": folder / "best_filter.py"}
+            files = {
+                "results": path,
+                "model": folder / "checkpoints" / "best.ckpt",
+                "filter": folder / "best_filter.py",
+            }
             log_results(run, results, files)
         names = sorted(str(file.relative_to(folder)) for file in [*folder.glob("*.*"), *folder.glob("checkpoints/*")])
         print(f"Files are in {folder}: {', '.join(names)}")
         if run is not None and not run.disabled:
-            print(f"W&B ran offline. To upload: wandb sync {Path(run.dir).parent}" if run.offline else f"W&B: {run.url}")
+            print(
+                f"W&B ran offline. To upload: wandb sync {Path(run.dir).parent}" if run.offline else f"W&B: {run.url}"
+            )

@@ -114,7 +114,13 @@ class _Pass:
     """The buffers of one pass. Each block has its own results, so the sum is the same on any number of threads."""
 
     def __init__(
-        self, kernels: Kernels, layout: Layout, P: Tensor, parameters: Tensor, gradient: bool = False, shielded: bool = False
+        self,
+        kernels: Kernels,
+        layout: Layout,
+        P: Tensor,
+        parameters: Tensor,
+        gradient: bool = False,
+        shielded: bool = False,
     ) -> None:
         blocks, n, self._size, self._layout = len(layout.track), layout.first.shape[1], len(kernels.state), layout
         if len(parameters) != len(kernels.parameters) or len(P) != n * n:

@@ -87,7 +87,9 @@ def _eliminate(tape: Tape, rows: Rows) -> tuple[Value, list[Value]]:
         inverses.append(tape("divide", ONE, rows[k][k]))
         for row in rows[k + 1 :]:
             factor = tape.product(row[k], inverses[k])
-            row[k + 1 :] = [tape.product(factor, a, b, True) for a, b in zip(rows[k][k + 1 :], row[k + 1 :], strict=True)]
+            row[k + 1 :] = [
+                tape.product(factor, a, b, True) for a, b in zip(rows[k][k + 1 :], row[k + 1 :], strict=True)
+            ]
     return sign, inverses
 
 
@@ -100,7 +102,9 @@ def _solve(tape: Tape, a: Rows, b: Rows) -> tuple[Rows, Value]:
     _, inverses = _eliminate(tape, rows)
     solution: Rows = []
     for k in reversed(range(n)):
-        rests = [_dot(tape, rows[k][k + 1 : n], [row[j] for row in solution], rows[k][n + j], True) for j in range(len(b[0]))]
+        rests = [
+            _dot(tape, rows[k][k + 1 : n], [row[j] for row in solution], rows[k][n + j], True) for j in range(len(b[0]))
+        ]
         solution.insert(0, [tape.product(rest, inverses[k]) for rest in rests])
     return solution, tape("less", ZERO, _any_zero(tape, rows))
 

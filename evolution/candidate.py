@@ -1,0 +1,43 @@
+"""A scored filter, and the record of an attempt at one."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from ke.filtering.noise import Noise
+
+Status = Literal["scored", "duplicate", "hopeless", "refused", "empty"]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    source: str
+    noise: Noise
+    train_rmse: float
+    validation_rmse: float
+    size: int
+    id: int = 0
+    proposers: tuple[str, ...] = ()  # all that it descends from, its own last
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"noise": self.noise.to("cpu")._asdict()}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Candidate":
+        return cls(**saved | {"noise": Noise(**saved["noise"])})
+
+
+@dataclass
+class Attempt:
+    """One line of attempts.jsonl."""
+
+    id: int
+    cycle: int
+    island: int
+    proposer: str
+    parents: list[int] = field(default_factory=list)
+    source: str = ""  # with the fitted constants, once it is scored
+    status: Status = "empty"
+    reason: str | None = None
+    train_rmse: float | None = None
+    validation_rmse: float | None = None
+    size: int | None = None

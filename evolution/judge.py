@@ -1,0 +1,119 @@
+"""Screens, fits and scores candidates. It is given the training and validation splits, and no other."""
+
+import ast
+import hashlib
+import math
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from evolution.candidate import Candidate
+from evolution.syntax.program import line_count, size
+from ke.engines.base import Engine
+from ke.engines.choice import EngineName, engine_for
+from ke.errors import Refused
+from ke.filtering.noise import Noise
+from ke.filtering.trial import Trial
+from ke.fitting.constants import rounded, trace_for_fitting, with_numbers
+from ke.fitting.fit import fit
+from ke.language.trace import trace
+
+T, U = TypeVar("T"), TypeVar("U")
+_PROBE_STEPS = 1000
+_TOLERANCE, _PATIENCE = 1e-4, 2  # a fit ends when two iterations gain less than 0.01%
+_tracing = threading.Lock()  # it changes the warning filters, which all threads share
+
+
+class Hopeless(Refused):
+    """Too far behind on a few tracks to be worth fitting."""
+
+
+@dataclass(frozen=True, eq=False)
+class Draft:
+    """A source that runs, before fitting."""
+
+    source: str
+    noise: Noise
+    engine: Engine
+    numbers: list[ast.Constant]
+    constants: Tensor
+
+
+class Judge:
+    def __init__(
+        self, train: Trial, validation: Trial, memory_size: int, engine: EngineName, fit_iterations: int
+    ) -> None:
+        self.train, self.validation = train, validation
+        self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
+        self.device = train.tracks.states.device
+        tracks = train.tracks.head(_PROBE_STEPS // min(len(train.tracks), 8))
+        count = max(8, int((tracks.lengths.cumsum(0) <= _PROBE_STEPS).sum()))
+        probe = Trial(train.system, train.task, tracks.select(range(0, len(tracks), max(len(tracks) // count, 1))))
+        self.probe = probe if len(probe.rows) else train
+
+    def draft(self, source: str, noise: Noise) -> Draft:
+        system = self.train.system
+        with _tracing:
+            if self.fit_iterations:
+                step, numbers = trace_for_fitting(source, system, self.memory_size)
+            else:
+                step, numbers = trace(source, system, self.memory_size), []
+        noise = noise.to(self.device)
+        constants = noise.Q.new_tensor([number.value for number in numbers])
+        return Draft(source, noise, engine_for(step, system, self.engine, self.device), numbers, constants)
+
+    @torch.no_grad()
+    def rmse(self, draft: Draft, trial: Trial) -> float:
+        return math.sqrt(draft.engine.mean_squared_error(trial, draft.noise, draft.constants).item())
+
+    def screen(self, source: str, noise: Noise, max_lines: int | None, bound: float) -> Draft:
+        """The cheap first stage. `bound` is the most error that is let through."""
+        if max_lines and line_count(source) > max_lines:
+            raise Refused(f"the source is longer than {max_lines} lines")
+        draft = self.draft(source, noise)
+        if self.rmse(draft, self.probe) > bound:
+            raise Hopeless("its error on a few tracks is far above the start's")
+        return draft
+
+    def behaviour(self, draft: Draft) -> str:
+        """The same for two texts that have the same error and answer alike to a change of their constants."""
+        slopes: list[float] = []
+        if len(draft.constants):
+            constants = draft.constants.clone().requires_grad_()
+            with torch.enable_grad():
+                error = draft.engine.mean_squared_error(self.probe, draft.noise, constants)
+            if error.requires_grad:
+                slopes = (torch.autograd.grad(error, constants)[0] / error.detach()).abs().tolist()
+        telling = sorted(f"{slope:.4e}" for slope in slopes if slope > 1e-9)
+        return hashlib.blake2b(f"{self.rmse(draft, self.train):.9e} {telling}".encode(), digest_size=8).hexdigest()
+
+    def fitted(self, draft: Draft, effort: int = 1, digits: int = 4) -> Draft:
+        """With its constants rounded and written back."""
+        if not self.fit_iterations:
+            return draft
+        settings = self.fit_iterations * effort, _TOLERANCE / effort, _PATIENCE * effort
+        noise, constants = fit(draft.engine, self.train, draft.noise, draft.constants, *settings)
+        values = [rounded(value, digits) for value in constants.tolist()]
+        source = with_numbers(draft.source, draft.numbers, values)
+        return Draft(source, noise, draft.engine, [], constants.new_tensor(values))
+
+    def score(self, draft: Draft) -> Candidate:
+        errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
+        return Candidate(draft.source, draft.noise, *errors, size(draft.source))
+
+    def each(self, work: Callable[[T], U], items: Sequence[T]) -> list[U | Refused]:
+        """In order, on all cores. Compiling and running kernels let other threads go on."""
+
+        def guarded(item: T) -> U | Refused:
+            try:
+                return work(item)
+            except Refused as refusal:
+                return refusal.with_traceback(None)
+
+        with ThreadPoolExecutor(torch.get_num_threads() if self.device.type == "cpu" else 1) as pool:
+            return list(pool.map(guarded, items))

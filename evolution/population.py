@@ -1,0 +1,77 @@
+"""Islands of candidates, and the front of error against size."""
+
+import random
+from collections import Counter
+from typing import Any
+
+from evolution.candidate import Candidate
+
+_SAME = 2e-5  # errors this close, relatively, belong to one behaviour
+
+
+class Population:
+    """Each island keeps its fittest candidates, the best first. Fitness is train error, raised a little by size."""
+
+    def __init__(self, islands: int, capacity: int, parsimony: float) -> None:
+        self.islands: list[list[Candidate]] = [[] for _ in range(islands)]
+        self.capacity, self.parsimony = capacity, parsimony
+        self.front: list[Candidate] = []  # none is beaten on validation by a smaller one; the smallest first
+        self.children: Counter[int] = Counter()
+
+    def fitness(self, candidate: Candidate) -> float:
+        return candidate.train_rmse * (1 + self.parsimony * candidate.size)
+
+    @property
+    def best(self) -> Candidate:
+        return min((island[0] for island in self.islands), key=self.fitness)
+
+    def add(self, island: int, candidate: Candidate) -> None:
+        kept: list[Candidate] = []
+        for member in sorted([*self.islands[island], candidate], key=self.fitness):
+            if all(abs(member.train_rmse - other.train_rmse) > _SAME * other.train_rmse for other in kept):
+                kept.append(member)
+        self.islands[island] = kept[: self.capacity]
+        front: list[Candidate] = []
+        for member in sorted([*self.front, candidate], key=lambda member: (member.size, member.validation_rmse)):
+            if not front or member.validation_rmse < front[-1].validation_rmse:
+                front.append(member)
+        self.front = front
+
+    def remove(self, candidate: Candidate, start: Candidate) -> None:
+        """So that a filter that cannot win does not fill the islands with its children."""
+        self.islands = [[member for member in island if member is not candidate] or [start] for island in self.islands]
+        self.front = [member for member in self.front if member is not candidate]
+
+    def parents(self, island: int, rng: random.Random) -> list[Candidate]:
+        """Two, by rank and not by error, which has units. Those with few children so far are favoured."""
+        members = self.islands[island]
+        weights = [(rank + 1) ** -2 / (1 + self.children[member.id] / 8) for rank, member in enumerate(members)]
+        first = rng.choices(range(len(members)), weights)[0]
+        others = [rank for rank in range(len(members)) if rank != first]
+        second = rng.choices(others, [1 / (rank + 1) for rank in others]) if others else []
+        return [members[rank] for rank in (first, *second)]
+
+    def restart_weakest(self, count: int) -> list[int]:
+        """Those islands start again from the best candidate alone. The best island is never among them."""
+        ranked = sorted(range(len(self.islands)), key=lambda i: self.fitness(self.islands[i][0]))
+        best, weakest = self.best, ranked[max(len(ranked) - count, 1) :]
+        for island in weakest:
+            self.islands[island] = [best]
+        return weakest
+
+    def members(self) -> list[Candidate]:
+        return list({member.id: member for group in [*self.islands, self.front] for member in group}.values())
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "members": [member.to_dict() for member in self.members()],
+            "islands": [[member.id for member in island] for island in self.islands],
+            "front": [member.id for member in self.front],
+            "children": dict(self.children),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        members = {saved["id"]: Candidate.from_dict(saved) for saved in state["members"]}
+        self.islands = [[members[i] for i in island] for island in state["islands"]]
+        self.front = [members[i] for i in state["front"]]
+        self.children = Counter(state["children"])

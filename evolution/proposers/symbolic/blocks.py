@@ -1,0 +1,41 @@
+"""Which parts of the state and of the reading are vectors in the same space, as told by F and H."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ke.data.system import System
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """By axis, "n" for the state and "m" for the reading."""
+
+    dimensions: int
+    spatial: dict[str, list[str]]  # the names of slices: the position, its derivatives, and where it is read
+    others: dict[str, list[int]]  # the remaining components
+    definition: str  # the line that defines those names
+
+    @classmethod
+    def of(cls, system: System) -> "Blocks":
+        chain = system.derivatives()
+        H = np.array(system.H)
+        seen = [next((row for row in range(system.m) if np.flatnonzero(H[row]).tolist() == [i]), -1) for i in chain[0]]
+        slices: dict[str, str] = {}
+        spatial: dict[str, list[str]] = {"n": [], "m": []}
+        covered: dict[str, set[int]] = {"n": set(), "m": set()}
+        for axis, name, indices in [*zip("nnn", ("POS", "VEL", "ACC"), chain, strict=False), ("m", "SEEN", seen)]:
+            text = _as_slice(list(indices))
+            if text:
+                spatial[axis].append(slices.setdefault(text, name))
+                covered[axis].update(indices)
+        sizes = {"n": system.n, "m": system.m}
+        others = {axis: [i for i in range(size) if i not in covered[axis]] for axis, size in sizes.items()}
+        return cls(len(chain[0]), spatial, others, f"{', '.join(slices.values())} = {', '.join(slices)}")
+
+
+def _as_slice(indices: list[int]) -> str | None:
+    step = indices[1] - indices[0] if len(indices) > 1 else 1
+    if indices[0] < 0 or step < 1 or indices != list(range(indices[0], indices[-1] + 1, step)):
+        return None
+    return f"slice({indices[0]}, {indices[-1] + 1}{f', {step}' * (step > 1)})"

@@ -1,0 +1,134 @@
+"""Chooses and combines the edits."""
+
+import ast
+import random
+from collections.abc import Callable, Sequence
+
+from evolution.proposers.base import Problem, Proposer, Reply, Request
+from evolution.proposers.symbolic.blocks import Blocks
+from evolution.proposers.symbolic.crossover import cross
+from evolution.proposers.symbolic.parts import parts_for, vary_constant
+from evolution.proposers.symbolic.roles import GAIN, Role, roles_before
+from evolution.proposers.symbolic.site import HELPERS, Inapplicable, Site, pick
+from evolution.syntax.program import Program, floats, line_count, outline, reads
+from evolution.syntax.simplify import departures, is_adjustment, tidied
+from ke.errors import InputError, Refused
+
+_TRIES = 60
+
+
+class SymbolicProposer(Proposer):
+    """Mutates and crosses syntax trees.
+
+    Args:
+        edits: The mean number of edits that make one child.
+    """
+
+    def __init__(self, edits: float = 1.5) -> None:
+        if edits < 1:
+            raise InputError(f"edits must be at least 1, not {edits}")
+        self.edits = edits
+
+    @property
+    def name(self) -> str:
+        return "symbolic"
+
+    def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
+        return [self._reply(problem, request) for request in requests]
+
+    def _reply(self, problem: Problem, request: Request) -> Reply:
+        rng = random.Random(request.seed)
+        first, *others = (parent.source for parent in request.parents)
+        children = []
+        for _ in range(request.children):
+            editor = _Editor(problem, rng, others)
+            child = editor.edit(first)
+            while rng.random() > 1 / self.edits:
+                child = editor.edit(child)
+            children += [child] * (child != first)
+        return Reply(tuple(children), None if children else "no edit applies to the parent")
+
+
+class _Editor:
+    def __init__(self, problem: Problem, rng: random.Random, donors: list[str]) -> None:
+        self.problem, self.rng, self.donors = problem, rng, donors
+
+    def edit(self, source: str) -> str:
+        """The source with one edit, or as it was if none applies."""
+        limit = self.problem.max_lines
+        edits: list[tuple[Callable[[Program], Program | None], float]] = [
+            (self._add_part, 6),
+            (self._vary_constant, 2),
+            (self._cross, 2 * bool(self.donors)),
+            (self._delete, 0.7),
+            (self._nudge, 0 if self.problem.fitted else 6),
+        ]
+        for _ in range(_TRIES):
+            try:
+                program = Program(source)
+                program = pick(self.rng, edits)(program) or program
+                child = self._finished(program)
+                if limit and line_count(child) > limit and self.rng.random() < 0.3:  # make room for it
+                    child = self._finished(self._delete(Program(child)))
+            except (Inapplicable, Refused):
+                continue
+            if child != source and not (limit and line_count(child) > limit):
+                return child
+        return source
+
+    def _add_part(self, program: Program) -> None:
+        """Just before a statement that uses the variable, which is where the most is known."""
+        _, _, Q, R, _, _, z = program.parameters[:7]
+        places: dict[str, list[tuple[int, Role]]] = {}
+        for index, statement in enumerate(program.body):
+            if not floats(statement) or index == len(program.body) - 1 or not is_adjustment(program, index):
+                for name, role in roles_before(program, index).items():
+                    if name in reads(statement) and name != z and parts_for(role):
+                        places.setdefault(name, []).append((index, role))
+
+        def weight(name: str, role: Role) -> float:
+            return 3 if name in (Q, R) or role == Role("n", 1) else 0.7 if role in (GAIN, Role("mm", 2)) else 1.3
+
+        name = pick(self.rng, ((name, weight(name, found[0][1])) for name, found in places.items()))
+        index, role = self.rng.choice(places[name])
+        pick(self.rng, parts_for(role))(Site(program, index, self.problem, self.rng), name)
+
+    def _vary_constant(self, program: Program) -> None:
+        index = pick(self.rng, ((i, len(floats(statement))) for i, statement in enumerate(program.body)))
+        vary_constant(Site(program, index, self.problem, self.rng))
+
+    def _cross(self, program: Program) -> None:
+        cross(program, Program(self.rng.choice(self.donors)), self.problem, self.rng)
+
+    def _delete(self, program: Program) -> Program:
+        return Program(pick(self.rng, ((variant, 1) for variant in departures(program.text()).values())))
+
+    def _nudge(self, program: Program) -> None:
+        number = pick(self.rng, ((number, number.value > 1e-9) for number in floats(program.function)))
+        number.value = float(f"{number.value * 2 ** self.rng.gauss(0, 0.5):.3g}")
+
+    def _finished(self, program: Program) -> str:
+        """With the definitions that the new parts use."""
+        blocks = Blocks.of(self.problem.system)
+        used, present = reads(program.function), {outline(node) for node in program.prelude}
+        definitions = [
+            ({"np"}, "import numpy as np"),
+            ({*blocks.spatial["n"], *blocks.spatial["m"]}, blocks.definition),
+        ]
+        for names, text in definitions + [({name}, text) for name, text in HELPERS.items()]:
+            if names & used and outline(node := ast.parse(text).body[0]) not in present:
+                if any(names & _defined(other) for other in program.prelude):
+                    raise Inapplicable  # the parent has its own meaning for that name
+                program.prelude.append(node)
+        imports, rest = [], []
+        for node in program.prelude:
+            (imports if isinstance(node, (ast.Import, ast.ImportFrom)) else rest).append(node)
+        first = [node for node in rest if ast.unparse(node).startswith("POS")]
+        program.prelude = imports + first + [node for node in rest if node not in first]
+        return tidied(program)
+
+
+def _defined(node: ast.stmt) -> set[str]:
+    if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
+        return {node.name}
+    return {item.id for item in ast.walk(node) if isinstance(item, ast.Name) and isinstance(item.ctx, ast.Store)}

@@ -1,0 +1,72 @@
+"""Tracks that a winner must survive, made from the validation split: long, with outliers, with gaps, and standing."""
+
+import numpy as np
+
+from evolution.judge import Draft, Judge
+from ke.data.tracks import Tracks
+from ke.errors import Refused
+from ke.filtering.trial import Trial
+
+_TRACKS, _LAPS = 16, 10
+_BOUND = 10  # times the error of the filter that the search started from
+
+
+class Stress:
+    def __init__(self, judge: Judge, start: Draft) -> None:
+        self._judge, self._bounds = judge, {}
+        usual = judge.rmse(start, judge.validation)
+        self._trials = stress_trials(judge.validation, usual)
+        for name, trial in self._trials.items():
+            try:
+                self._bounds[name] = _BOUND * max(judge.rmse(start, trial), usual)
+            except Refused:  # what the Kalman filter cannot do is not asked of others
+                continue
+
+    def failure(self, draft: Draft) -> str | None:
+        for name, bound in self._bounds.items():
+            try:
+                if self._judge.rmse(draft, self._trials[name]) > bound:
+                    return f"{name}: its error is over {_BOUND} times the start's"
+            except Refused as refusal:
+                return f"{name}: {refusal}"
+        return None
+
+
+def stress_trials(validation: Trial, usual_error: float) -> dict[str, Trial]:
+    system, rng = validation.system, np.random.default_rng(0)
+    F, tracks = np.array(system.F), validation.tracks.to("cpu")
+    scenarios: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+
+    def add(name: str, states: np.ndarray, errors: np.ndarray) -> None:
+        errors = np.vstack([np.nan_to_num(errors[:1]), errors[1:]])
+        readings = system.observe(tracks.states.new_tensor(states)).numpy() + errors
+        scenarios.setdefault(name, []).append((states, readings))
+
+    for i in tracks.lengths.argsort(descending=True, stable=True)[:_TRACKS].tolist():
+        track = tracks.select([i])
+        known = track.states[track.has_truth.all(-1)].numpy()
+        if len(known) < 2:
+            continue
+        truth, steps = track.states.numpy(), len(track.states) * _LAPS
+        errors = np.resize((track.observations - system.observe(track.states)).numpy(), (steps, system.m))
+        # The track's own manoeuvres again and again, every other lap reversed so that its speed stays the same.
+        moves = np.nan_to_num(truth[1:] - truth[:-1] @ F.T)
+        states = [known[0]]
+        for move in np.resize(np.vstack([moves, -moves]), (steps - 1, system.n)):
+            states.append(F @ states[-1] + move)
+        moving, standing = np.array(states), np.tile(known[0], (steps, 1))
+        standing[:, [i for block in system.derivatives()[1:] for i in block]] = 0
+
+        wild, lost = rng.random((steps, 1)) < 0.02, rng.random((steps, 1)) < 0.1
+        lost[steps // 3 : steps // 3 + 20] = True
+        spread = np.sqrt(np.nan_to_num(errors**2).mean(0))
+        spread = np.where(spread > 0, spread, usual_error)
+        add("on tracks ten times longer", moving, errors)
+        add("with outliers", moving, errors + wild * 20 * spread * rng.normal(size=errors.shape))
+        add("with gaps", moving, np.where(lost, np.nan, errors))
+        add("on a standing target", standing, errors)
+        add("on a standing target that is read exactly", standing, np.zeros_like(errors))
+    device = validation.tracks.states.device
+    return {
+        name: Trial(system, validation.task, Tracks.from_arrays(pairs).to(device)) for name, pairs in scenarios.items()
+    }

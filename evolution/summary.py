@@ -1,0 +1,24 @@
+"""What a search says at its end."""
+
+from typing import Any
+
+
+def story(details: dict[str, Any]) -> str:
+    winner, counts = details["winner"], details["attempts"]
+    tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items(), key=lambda item: -item[1]))
+    tokens = f", {details['tokens']} tokens" * bool(details["tokens"])
+    lines = ["", f"{sum(counts.values())} attempts: {tally}{tokens}."]
+    if winner["proposer"] is None:
+        verdict = "No candidate both beat the start on validation and passed the stress tests, so the start is returned"
+        lines += [f"{verdict} (proposer: {details['proposer']}):"]
+    else:
+        lines += [f"The winner, found by {winner['proposer']}:"]
+    lines += ["", winner["source"].rstrip(), ""]
+    if winner.get("departures"):
+        lines += ["The rise in validation RMSE without each departure from the Kalman step:"]
+        lines += [f"{cost['validation_cost']:+8.2%}  {_short(cost['part'])}" for cost in winner["departures"]] + [""]
+    return "\n".join(lines)
+
+
+def _short(text: str) -> str:
+    return text if len(text) <= 108 else f"{text[:105]}..."

@@ -1,0 +1,1 @@
+"""Filters as syntax trees: reading, measuring and simplifying them."""

@@ -1,0 +1,132 @@
+"""A filter's source as a list of statements that can be edited."""
+
+import ast
+import copy
+import re
+from collections.abc import Iterator
+
+from ke.errors import Refused
+from ke.language import checks
+
+_OPERATIONS = (ast.BinOp, ast.AugAssign, ast.Call, ast.Compare, ast.BoolOp, ast.If, ast.IfExp, ast.For, ast.While)
+
+
+def size(source: str) -> int:
+    """The number of operations in the text."""
+    return sum(isinstance(node, _OPERATIONS) for node in ast.walk(checks.parse(source)))
+
+
+def line_count(source: str) -> int:
+    """Lines of code, where a long one counts as it would wrap."""
+    lines = [line for line in source.splitlines() if line.strip() and not line.lstrip().startswith("#")]
+    return sum(1 + (len(line) - 1) // 120 for line in lines)
+
+
+def reads(node: ast.AST) -> set[str]:
+    """The names whose values a statement uses. Changing part of an array uses the rest of it."""
+    names = {item.id for item in ast.walk(node) if isinstance(item, ast.Name) and isinstance(item.ctx, ast.Load)}
+    updates = [item.target for item in ast.walk(node) if isinstance(item, ast.AugAssign)]
+    return names | {target.id for target in updates if isinstance(target, ast.Name)}
+
+
+def target_of(statement: ast.stmt) -> str | None:
+    """The one variable that a simple assignment sets or changes."""
+    target: ast.AST | None = None
+    if isinstance(statement, ast.Assign) and len(statement.targets) == 1:
+        target = statement.targets[0]
+    elif isinstance(statement, (ast.AugAssign, ast.AnnAssign)):
+        target = statement.target
+    while isinstance(target, ast.Subscript):
+        target = target.value
+    return target.id if isinstance(target, ast.Name) else None
+
+
+def floats(node: ast.AST) -> list[ast.Constant]:
+    return [item for item in ast.walk(node) if isinstance(item, ast.Constant) and isinstance(item.value, float)]
+
+
+def outline(statement: ast.AST) -> str:
+    """A statement's text without its constants."""
+    statement = copy.deepcopy(statement)
+    for number in floats(statement):
+        number.value = 0.0
+    return ast.unparse(statement).replace("-0.0", "0.0")
+
+
+class Program:
+    """`prelude` is all but the step itself, and `body` is the step's own top-level statements."""
+
+    def __init__(self, source: str) -> None:
+        tree = ast.parse(source)
+        steps = [node for node in tree.body if isinstance(node, ast.FunctionDef) and node.name == "approximate"]
+        if not steps or not isinstance(steps[-1].body[-1], ast.Return):
+            raise Refused("only a plain function `approximate` that ends with `return` can be edited")
+        self.function = steps[-1]
+        self.prelude = [node for node in tree.body if node not in steps]
+        self.body = self.function.body
+
+    @property
+    def parameters(self) -> list[str]:
+        return [argument.arg for argument in self.function.args.posonlyargs + self.function.args.args]
+
+    @property
+    def memory(self) -> str | None:
+        names = self.parameters
+        required = len(names) - len(self.function.args.defaults)
+        return names[7] if required == 8 or names[7:8] == ["memory"] else None
+
+    def names(self) -> set[str]:
+        nodes = [node for statement in [*self.prelude, self.function] for node in ast.walk(statement)]
+        return {
+            name for node in nodes for key in ("id", "arg", "name") if isinstance(name := getattr(node, key, 0), str)
+        }
+
+    def fresh(self, name: str) -> str:
+        taken = self.names()
+        return next(new for i in range(1, len(taken) + 2) if (new := f"{name}_{i}" if i > 1 else name) not in taken)
+
+    def insert(self, index: int, lines: list[str]) -> None:
+        self.body[index:index] = ast.parse("\n".join(lines)).body
+
+    def set_memory(self, wanted: bool) -> None:
+        """Add the `memory` argument and result, or take them away."""
+        if wanted == (self.memory is not None):
+            return
+        returns = [node for node in _own_nodes(self.function) if isinstance(node, ast.Return)]
+        if not all(isinstance(node.value, ast.Tuple) for node in returns) or (wanted and "memory" in self.names()):
+            raise Refused("the results of this function cannot be edited")
+        arguments = self.function.args
+        place = 7 - len(arguments.posonlyargs)
+        arguments.args[place : place + (not wanted)] = [ast.arg("memory")] * wanted
+        for node in returns:
+            node.value.elts[2:] = [ast.Name("memory", ast.Load())] * wanted  # type: ignore[union-attr]
+
+    def text(self) -> str:
+        text, previous = "", None
+        for node in [*self.prelude, self.function]:
+            kind = "import" if isinstance(node, (ast.Import, ast.ImportFrom)) else type(node).__name__
+            blank = 2 if {kind, previous} & {"FunctionDef", "ClassDef"} else int(kind != previous)
+            text += "\n" * blank * bool(text) + _unparse(node) + "\n"
+            previous = kind
+        return text
+
+
+def _own_nodes(function: ast.FunctionDef) -> Iterator[ast.AST]:
+    waiting: list[ast.AST] = list(function.body)
+    while waiting:
+        yield (node := waiting.pop())
+        waiting += [] if isinstance(node, (ast.FunctionDef, ast.ClassDef)) else ast.iter_child_nodes(node)
+
+
+def _unparse(node: ast.stmt) -> str:
+    """As ast.unparse, without the brackets that it puts around a negative exponent or a returned tuple."""
+    text = ast.unparse(ast.fix_missing_locations(node))
+    for item in ast.walk(node):
+        if isinstance(item, ast.Return) and isinstance(item.value, ast.Tuple) and len(item.value.elts) > 1:
+            whole = ast.unparse(item.value)
+            text = text.replace(f"return {whole}", f"return {whole[1:-1]}")
+        elif isinstance(item, ast.Assign) and isinstance(item.value, ast.Tuple) and len(item.value.elts) > 1:
+            whole = ast.unparse(item)
+            left, _, right = whole.partition(" = (")
+            text = text.replace(whole, f"{left} = {right[:-1]}") if len(item.targets) == 1 and right else text
+    return re.sub(r"\*\* \((-[\d.e+-]+)\)(?! \*\*)", r"** \1", text)

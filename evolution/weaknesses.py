@@ -1,0 +1,28 @@
+"""Where a filter's error on the training split is large, in words for a prompt."""
+
+import torch
+from torch import Tensor
+
+from ke.filtering.trial import Trial
+
+
+def weaknesses(trial: Trial, estimates: Tensor) -> str:
+    system, tracks, rows = trial.system, trial.tracks, trial.rows
+    errors = trial.squared_errors(estimates).cpu()
+    if len(errors) < 3:
+        return ""
+    before = estimates[(rows - 1).clamp(min=0)]
+    prior = before if trial.task == "nsp" else before @ before.new_tensor(system.F).T
+    innovations = (tracks.observations[rows] - system.observe(prior)).norm(dim=-1)
+    measures = {
+        "step of the track": tracks.time_of_row[rows].double(),
+        "distance from the origin": trial.targets.norm(dim=-1).cpu(),
+        "size of the innovation": torch.where(trial.present[rows], innovations.cpu(), torch.nan),
+    }
+    lines = []
+    for name, measure in measures.items():
+        order = measure.argsort()[: int(measure.isfinite().sum())]  # NaN sorts last
+        thirds = [part for part in order.tensor_split(3) if len(part)]
+        cells = [f"{errors[part].mean().sqrt():.3g} up to {measure[part[-1]]:.3g}" for part in thirds]
+        lines += [f"RMSE by {name}: {', '.join(cells)}."] * bool(cells)
+    return "\n".join(lines)
