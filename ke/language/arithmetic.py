@@ -9,17 +9,12 @@ from ke.errors import Refused
 from ke.language import limits
 from ke.language.arrays import Array, Form, Kind
 from ke.language.convert import as_array, plain
+from ke.language.graph import Shape
 from ke.language.machine import machine
 
 _KEEPS_KIND = {"add", "subtract", "multiply", "power", "fmod", "negative", "absolute", "sign", "floor"}
 _KEEPS_KIND |= {"maximum", "minimum"}
-_ON_BOOLS = {
-    "add": "maximum",
-    "multiply": "minimum",
-    "maximum": "maximum",
-    "minimum": "minimum",
-    "absolute": "absolute",
-}
+_ON_BOOLS = {"add": "maximum", "multiply": "minimum"} | {op: op for op in ("maximum", "minimum", "absolute")}
 _COMPARISONS = {"less", "less_equal", "equal"}
 
 
@@ -34,7 +29,8 @@ def result(refs: np.ndarray, kind: Kind) -> Array:
 
 def elementwise(op: str, *values: Any) -> Array:
     arrays = [as_array(value) for value in values]
-    limits.check_size(np.broadcast(*(array.places for array in arrays)).shape)
+    shape = np.broadcast(*(array.places for array in arrays)).shape
+    limits.check_size(shape)
     kind = max(array.kind for array in arrays)
     if op in _COMPARISONS:
         kind = Kind.BOOL
@@ -44,7 +40,17 @@ def elementwise(op: str, *values: Any) -> Array:
         op = _ON_BOOLS[op]
     elif op not in _KEEPS_KIND:
         kind = Kind.FLOAT
-    return result(machine().graph.elementwise(op, *(array.refs for array in arrays)), kind)
+    graph = machine().graph
+    refs = graph.elementwise(op, *(array.refs for array in arrays))
+    if kind == Kind.INT and op in ("negative", "multiply", "fmod"):
+        refs = graph.elementwise("add", refs, np.array(0))  # an integer has no -0
+    return result(refs, kind).row_major(len(shape) == 2 and _in_rows(arrays, shape))
+
+
+def _in_rows(operands: list[Array], shape: Shape) -> bool:
+    """NumPy lays a matrix out like its operands, and row by row if they disagree."""
+    whole = [operand for operand in operands if operand.shape == shape]
+    return not whole or any(operand.is_row_major for operand in whole)
 
 
 def _primitive(op: str) -> Callable[..., Array]:
@@ -101,6 +107,8 @@ def power(a: Any, b: Any) -> Array:
     a, b = as_array(a), as_array(b)
     if max(a.kind, b.kind) <= Kind.INT:
         machine().raise_if(anywhere(less(b, 0)), ValueError, "an integer array to a negative integer power")
+    elif max(a.kind, b.kind) == Kind.NUMBER and Form.ARRAY in (a.form, b.form):
+        machine().fail_if(anywhere(less(b, 0)), "an array that may hold integers has a negative power")
     exponent = b.values if b.ndim == 0 and a.kind == Kind.FLOAT else None
     if exponent == 2:
         return square(a)
@@ -109,21 +117,32 @@ def power(a: Any, b: Any) -> Array:
     return elementwise("power", a, b)
 
 
-def remainder(a: Any, b: Any) -> Array:
+def fmod(a: Any, b: Any) -> Array:
     rest = elementwise("fmod", a, b)
     if rest.kind < Kind.FLOAT:
         machine().fail_if(anywhere(equal(b, 0)), "an integer is divided by zero")
+    return rest
+
+
+def remainder(a: Any, b: Any) -> Array:
+    rest = fmod(a, b)
     return where(less(multiply(sign(rest), sign(b)), 0), add(rest, b), rest, Form.NUMPY_SCALAR)
 
 
 def floor_divide(a: Any, b: Any) -> Array:
-    rest = remainder(a, b)
-    quotient = where(equal(b, 0), divide(a, b), elementwise("rint", divide(subtract(a, rest), b)))
-    return result(quotient.refs, rest.kind)
+    rest = fmod(a, b)
+    behind = less(multiply(sign(rest), sign(b)), 0)
+    whole = elementwise("rint", divide(subtract(a, rest), b))
+    quotient = where(equal(b, 0), divide(a, b), subtract(whole, behind))
+    return result(add(quotient, 0.0).refs, rest.kind)
+
+
+def ceil(a: Any) -> Array:
+    return negative(floor(negative(a)))
 
 
 def trunc(a: Any) -> Array:
-    return multiply(sign(a), floor(absolute(a)))
+    return where(less(a, 0), ceil(a), floor(a), Form.NUMPY_SCALAR)
 
 
 def where(condition: Any, a: Any, b: Any, form: Form = Form.ARRAY) -> Array:
@@ -179,13 +198,13 @@ def matmul(left: Any, right: Any) -> Array:
     stack = np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
     shape = (*stack, A.shape[-2], B.shape[-1])
     limits.check_size(shape)
-    machine().spend(int(np.prod(shape)) * A.shape[-1] // 50)
+    machine().spend(6 + int(np.prod(shape)) * A.shape[-1] // 50)
     if stack:
         A, B = np.broadcast_to(A, stack + A.shape[-2:]), np.broadcast_to(B, stack + B.shape[-2:])
     refs = machine().graph.apply("matmul", [A, B], shape)
     refs = refs.reshape(stack + A.shape[-2:-1] * (a.ndim > 1) + B.shape[-1:] * (b.ndim > 1))
     kind = max(a.kind, b.kind)
-    return not_equal(result(refs, Kind.INT), 0) if kind == Kind.BOOL else result(refs, kind)
+    return not_equal(result(refs, Kind.INT), 0) if kind == Kind.BOOL else result(refs, kind).row_major(not stack)
 
 
 def transposed(value: Any) -> Array:

@@ -38,17 +38,20 @@ DTYPES = {Kind.BOOL: bool, Kind.INT: int, Kind.NUMBER: float, Kind.FLOAT: float}
 class Array:
     """A view of a cell of references, as a NumPy array is a view of memory."""
 
-    __slots__ = ("data", "form", "kind", "places")
+    __slots__ = ("data", "form", "kind", "known_layout", "places")
 
-    def __init__(self, data: Cell, places: np.ndarray, kind: Kind, form: Form = Form.ARRAY) -> None:
+    def __init__(self, data: Cell, places: np.ndarray, kind: Kind, form: Form, known_layout: bool) -> None:
         self.data, self.places, self.kind, self.form = data, places, kind, form
+        self.known_layout = known_layout  # NumPy's array has the strides of `places`, so it reshapes alike
 
     @classmethod
     def of(cls, refs: np.ndarray, kind: Kind, form: Form = Form.ARRAY) -> "Array":
         refs = np.asarray(refs)
         limits.check_size(refs.shape)
+        machine().spend(1 + refs.size // 200)
         form = form if refs.ndim == 0 else Form.ARRAY
-        return cls(Cell(refs.flatten()), np.arange(refs.size).reshape(refs.shape), kind, form)
+        places = np.arange(refs.size).reshape(refs.shape)
+        return cls(Cell(refs.flatten()), places, kind, form, refs.ndim < 2 or refs.size in refs.shape)
 
     @classmethod
     def constant(cls, values: Any, form: Form = Form.NUMPY_SCALAR) -> "Array":
@@ -60,6 +63,7 @@ class Array:
 
     @property
     def refs(self) -> np.ndarray:
+        machine().spend(self.places.size // 300)
         return np.asarray(self.data.get()[self.places])
 
     @property
@@ -80,6 +84,15 @@ class Array:
         values = machine().graph.values(self.refs)
         return None if values is None else values.astype(DTYPES[self.kind])
 
+    @property
+    def is_row_major(self) -> bool:
+        return self.known_layout and self.places.flags.c_contiguous
+
+    def row_major(self, certain: bool = True) -> "Array":
+        """Note that NumPy too stores this new array row by row."""
+        self.known_layout |= certain
+        return self
+
     def copy(self, form: Form = Form.ARRAY) -> "Array":
         return Array.of(self.refs, self.kind, form)
 
@@ -92,13 +105,39 @@ class Array:
         places = move(self.places)
         if self.form is Form.ARRAY and isinstance(places, np.ndarray) and np.may_share_memory(places, self.places):
             limits.check_size(places.shape)
-            return Array(self.data, places, self.kind)
+            return self.over(places)
         return self.rearranged(move)
+
+    def over(self, places: np.ndarray) -> "Array":
+        """A view of other places of the same data."""
+        return Array(self.data, places, self.kind, Form.ARRAY, self.known_layout)
+
+    def view_or_copy(self, move: Callable[[np.ndarray], Any]) -> "Array":
+        """For a NumPy function that shares data only if the layout in memory allows it, as ravel does."""
+        if self.known_layout:
+            return self.view(move)
+        moved = self.rearranged(move)
+        return Array(_MaybeShared(moved.data.get(), self), moved.places, self.kind, Form.ARRAY, False)
 
     def __bool__(self) -> bool:
         if self.size != 1:
             raise Refused(f"the truth value of an array of shape {self.shape} is ambiguous")
         return machine().decide(nonzero_ref(self))
+
+
+class _MaybeShared(Cell):
+    """Data that NumPy may or may not share with an array. That makes no difference until either is written."""
+
+    def __init__(self, initial: np.ndarray, source: Array) -> None:
+        super().__init__(initial)
+        self.lock = "NumPy may make this reshaped array a view or a copy, so it cannot be written: copy it first"
+        self._source, self._before = source, source.refs
+
+    def get(self) -> Any:
+        machine().spend(2)
+        if not np.array_equal(self._source.refs, self._before):
+            raise Refused("NumPy may make this reshaped array a view or a copy, and its source has changed: copy it")
+        return self.initial
 
 
 def nonzero_ref(scalar: Array) -> int:
@@ -123,6 +162,7 @@ class Choice:
 def narrow(value: Any) -> Any:
     """Drop the choices that the current path has already made."""
     while isinstance(value, Choice) and (holds := machine().known(value.condition)) is not None:
+        machine().spend(1)
         value = value.then if holds else value.otherwise
     return value
 
@@ -130,6 +170,7 @@ def narrow(value: Any) -> Any:
 def settle(value: Any) -> Any:
     """The value itself. If it depends on the data, the operation under way is run once for each case."""
     while isinstance(value, Choice):
+        machine().spend(1)
         value = value.then if machine().decide(value.condition) else value.otherwise
     return value
 
@@ -150,6 +191,13 @@ def options(value: Any) -> list[Any]:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, (int, float, Array))
+
+
+def is_known_integer(value: Any) -> bool:
+    """Python's or NumPy's."""
+    if isinstance(value, Array):
+        return value.kind == Kind.INT and value.form is not Form.ARRAY and int(value.refs) <= 0
+    return isinstance(value, int)
 
 
 def from_number(value: int | float | Array) -> Array:
@@ -185,9 +233,10 @@ def merge(condition: int, a: Any, b: Any) -> Any:
     if isinstance(a, np.ndarray):
         return machine().graph.where(np.array(condition), a, b)
     if isinstance(a, tuple) and type(a) is type(b) and len(a) == len(b):
+        machine().spend(len(a) // 10)
         return tuple.__new__(type(a), [merge(condition, left, right) for left, right in zip(a, b, strict=True)])
     # Integers stay apart, because they may be indices or sizes; mutable arrays, because they may be written to.
-    if _is_scalar(a) and _is_scalar(b) and not (isinstance(a, int) and isinstance(b, int)):
+    if _is_scalar(a) and _is_scalar(b) and not (is_known_integer(a) and is_known_integer(b)):
         left, right = from_number(a), from_number(b)
         if _alike([left, right]):
             return _select(condition, left, right)

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 from ke.errors import Refused
 from ke.language import limits
+from ke.language.excess import callee, excesses
 from ke.language.library.registry import ATTRIBUTES, FIELDS, LIBRARY, METHODS, PRELUDE
 from ke.language.objects import Module
 from ke.language.operators import OPERATOR_METHODS
@@ -17,7 +18,7 @@ _FORBIDDEN_SYNTAX = {
     ast.Global: "`global` keeps state between steps; use `memory`",
     ast.Yield: "`yield` is not supported; return a list",
     ast.YieldFrom: "`yield` is not supported; return a list",
-    ast.Match: "`match` is not supported; use if and elif",
+    **dict.fromkeys((ast.MatchClass, ast.MatchMapping, ast.MatchStar), "this pattern is not supported"),
     ast.TryStar: "`except*` is not supported",
     **dict.fromkeys((ast.AsyncFunctionDef, ast.AsyncFor, ast.AsyncWith, ast.Await), "`async` is not supported"),
 }
@@ -46,10 +47,13 @@ def parse(source: str) -> ast.Module:
     except (ValueError, RecursionError, MemoryError):
         raise Refused("the source is not Python, or nests too deeply") from None
     nodes = list(ast.walk(tree))
+    if len(nodes) > limits.SYNTAX_NODES:
+        raise Refused(f"the source has more than {limits.SYNTAX_NODES} syntax nodes")
     problems = [
         *_encoding(source),
         *_syntax(nodes),
         *_jumps(tree),
+        *excesses(nodes),
         *_names(nodes, table),
         *_imports_and_attributes(nodes),
     ]
@@ -64,6 +68,12 @@ Problems = Iterator[tuple[int, str]]
 
 def _is_dunder(name: str) -> bool:
     return name.startswith("__") and name != "__"
+
+
+def _is_inherited_method(node: ast.Attribute) -> bool:
+    """super().__init__ and the like."""
+    on_super = isinstance(node.value, ast.Call) and getattr(node.value.func, "id", None) == "super"
+    return on_super and node.attr in _SPECIAL_METHODS
 
 
 def _encoding(source: str) -> Problems:
@@ -81,7 +91,7 @@ def _syntax(nodes: list[ast.AST]) -> Problems:
             yield line, _FORBIDDEN_SYNTAX[type(node)]
         elif isinstance(node, ast.Constant) and isinstance(node.value, (complex, bytes)):
             yield line, "complex numbers and bytes are not supported"
-        elif isinstance(node, ast.Attribute) and _is_dunder(node.attr):
+        elif isinstance(node, ast.Attribute) and _is_dunder(node.attr) and not _is_inherited_method(node):
             yield line, f"the dunder attribute `{node.attr}` is not allowed"
         elif isinstance(node, (ast.Name, ast.FunctionDef, ast.ClassDef)):
             name = node.id if isinstance(node, ast.Name) else node.name
@@ -136,14 +146,13 @@ def _imports_and_attributes(nodes: list[ast.AST]) -> Problems:
                     continue
                 name = alias.asname or alias.name.partition(".")[0]
                 path = path if alias.asname or prefix else name
-                if imported.setdefault(name, path) != path and Module in (
-                    type(LIBRARY[p]) for p in (path, imported[name])
-                ):
+                meanings = {path, imported.setdefault(name, path)}
+                if len(meanings) > 1 and any(isinstance(LIBRARY[meaning], Module) for meaning in meanings):
                     yield node.lineno, f"`{name}` is imported with two meanings"
     modules = {name: path for name, path in (PRELUDE | imported).items() if isinstance(LIBRARY[path], Module)}
     getters = {name for name, path in imported.items() if path == "operator.attrgetter"}
     yield from _attribute_getters(nodes, getters)
-    known = {name for _, name in ATTRIBUTES | METHODS} | FIELDS | _own_attributes(nodes)
+    known = {name for _, name in ATTRIBUTES | METHODS} | FIELDS | _SPECIAL_METHODS | _own_attributes(nodes)
     parents = {id(child): node for node in nodes for child in ast.iter_child_nodes(node)}
     on_modules = set()
     for node in nodes:
@@ -185,16 +194,13 @@ def _own_attributes(nodes: list[ast.AST]) -> set[str]:
             inside = [item for statement in node.body for item in ast.iter_child_nodes(statement)]
             names |= {item.id for item in inside if isinstance(item, ast.Name)}
             names |= {item.name for item in node.body if isinstance(item, ast.FunctionDef)}
-        elif isinstance(node, ast.Call) and _callee(node) == "SimpleNamespace":
+        elif isinstance(node, ast.Call) and callee(node) == "SimpleNamespace":
             names |= {keyword.arg for keyword in node.keywords if keyword.arg}
-        elif isinstance(node, ast.Call) and _callee(node) == "namedtuple":
-            texts = [item.value for item in ast.walk(node) if isinstance(item, ast.Constant)]
+        elif isinstance(node, ast.Call) and callee(node) == "namedtuple":
+            given = [*node.args, *(keyword.value for keyword in node.keywords)]
+            texts = [getattr(item, "value", None) for arg in given for item in getattr(arg, "elts", [arg])]
             names |= {word for text in texts if isinstance(text, str) for word in text.replace(",", " ").split()}
     return names
-
-
-def _callee(call: ast.Call) -> str | None:
-    return getattr(call.func, "id", None) or getattr(call.func, "attr", None)
 
 
 def _unsupported(path: str) -> str:

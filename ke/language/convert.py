@@ -1,5 +1,6 @@
 """Turning any value into what an operation needs: an array, a plain Python value, a sequence or a truth."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,8 +9,20 @@ import numpy as np
 from ke.errors import Refused
 from ke.language import limits
 from ke.language.arrays import Array, Choice, Form, Kind, blend, from_number, is_number, narrow, nonzero_ref, settle
+from ke.language.bounds import bounds
 from ke.language.machine import Condition, machine
-from ke.language.objects import Dict, Eigenvalues, Function, Indexer, Instance, List, Native, Stream, describe
+from ke.language.objects import (
+    Dict,
+    Eigenvalues,
+    Function,
+    Indexer,
+    Instance,
+    List,
+    Native,
+    OpenRange,
+    Stream,
+    describe,
+)
 
 
 def as_array(value: Any) -> Array:
@@ -31,7 +44,7 @@ def as_array(value: Any) -> Array:
     if not rows:
         return Array.constant(np.zeros(0))
     limits.check_size((len(rows), *rows[0].shape))
-    return Array.of(np.stack([row.refs for row in rows]), max(row.kind for row in rows))
+    return Array.of(np.stack([row.refs for row in rows]), max(row.kind for row in rows)).row_major()
 
 
 def plain(value: Any, what: str = "this value") -> Any:
@@ -40,7 +53,9 @@ def plain(value: Any, what: str = "this value") -> Any:
     value = settle(value)
     if isinstance(value, Array):
         values = value.values
-        if values is None and value.kind == Kind.BOOL and value.size <= 6:
+        if values is None and value.kind == Kind.INT and value.ndim == 0:
+            return _by_cases(value, what)
+        if values is None and value.kind == Kind.BOOL and value.size <= limits.MASK_CASES:
             values = np.array([machine().decide(ref) for ref in value.refs.ravel().tolist()]).reshape(value.shape)
         if values is None:
             raise Refused(f"{what} must not depend on the data")
@@ -48,13 +63,34 @@ def plain(value: Any, what: str = "this value") -> Any:
     if isinstance(value, (tuple, List)):
         items = [plain(item, what) for item in iterate(value)]
         return tuple(items) if isinstance(value, tuple) else items
+    if isinstance(value, frozenset):
+        return frozenset(plain(item, what) for item in value)
     if isinstance(value, slice):
         return slice(plain(value.start, what), plain(value.stop, what), plain(value.step, what))
     if isinstance(value, range):
         limits.check_size([len(value)])
-    elif not (value is None or value is Ellipsis or isinstance(value, (int, float, str, frozenset))):
+    if isinstance(value, (range, str)):
+        machine().spend(len(value) // 10)
+    elif not (value is None or value is Ellipsis or isinstance(value, (int, float))):
         raise Refused(f"{what} cannot be {describe(value)}")
     return value
+
+
+def _by_cases(integer: Array, what: str) -> int:
+    """The operation under way is run once for each value that the integer may have."""
+    running = machine()
+    low, high = bounds(integer)
+    low = low if math.isfinite(low) else min(high, 0)
+    cases = range(int(low), int(min(high, low + limits.INTEGER_CASES)) + 1)
+    for case, flag in zip(cases, _equals_each(integer, cases), strict=True):
+        if running.decide(flag):
+            return case
+    running.fail(f"{what} depends on the data, and is outside {cases[0]} to {cases[-1]}")
+
+
+def _equals_each(integer: Array, cases: range) -> list[int]:
+    graph = machine().graph
+    return graph.elementwise("equal", integer.refs, graph.constant(cases)).tolist()
 
 
 def as_int(value: Any, what: str = "a size or an index") -> int:
@@ -83,6 +119,8 @@ def iterate(value: Any) -> Iterator[Any]:
     value = settle(value)
     if isinstance(value, Eigenvalues):
         value = as_array(value)
+    if isinstance(value, OpenRange):
+        value = range(value.start, as_int(value.stop, "the end of a range"), value.step)
     if isinstance(value, Indexer):
         value = value.get(slice(None))
     if isinstance(value, Array) and value.ndim:
@@ -98,7 +136,7 @@ def iterate(value: Any) -> Iterator[Any]:
     else:
         raise Refused(f"cannot loop over {describe(value)}")
     for item in items:
-        machine().spend(2)
+        machine().spend(2 + (len(item) // 50 if isinstance(item, tuple) else 0))
         yield item
 
 
@@ -114,16 +152,14 @@ def row(array: Array, i: int) -> Any:
 
 
 def as_element(array: Array) -> Any:
-    """A computed index, such as argmax's, becomes a choice among plain integers, which can slice and count."""
-    if array.ndim or array.kind != Kind.INT:
+    """A computed index, such as argmax's, becomes a choice among known integers, which can slice and count."""
+    count = machine().index_ranges.get(int(array.refs)) if array.form is not Form.ARRAY else None
+    if count is None or array.kind != Kind.INT:
         return array
-    count = machine().index_ranges.get(int(array.refs))
-    if count is None:
-        return array
-    graph = machine().graph
-    choice: Any = count - 1
-    for i in reversed(range(count - 1)):
-        choice = Choice(int(graph.elementwise("equal", array.refs, graph.constant(i))), i, choice)
+    cases = [i if array.form is Form.PYTHON_SCALAR else Array.constant(i, array.form) for i in range(count)]
+    choice: Any = cases.pop()
+    for flag, case in zip(_equals_each(array, range(count - 1))[::-1], cases[::-1], strict=True):
+        choice = Choice(flag, case, choice)
     return choice
 
 

@@ -9,11 +9,12 @@ from ke.language import limits
 from ke.language.arrays import Array, Form, Kind, settle
 from ke.language.calls import call, get_attribute, set_attribute
 from ke.language.convert import iterate, lift, plain, truth
+from ke.language.items import get_item, set_item
 from ke.language.library.registry import LIBRARY, PRELUDE
 from ke.language.machine import Condition, machine
 from ke.language.objects import Dict, List, Stream, Unusable
-from ke.language.operators import get_item, operate, set_item
-from ke.language.scopes import Scope, local_names, read
+from ke.language.operators import operate
+from ke.language.scopes import CLASS, SELF, Scope, local_names, read
 
 
 class Expressions:
@@ -147,13 +148,12 @@ class Expressions:
     def _Call(self, node: ast.Call, scope: Scope) -> Any:
         callee = self.evaluate(node.func, scope)
         args = self._items(node.args, scope)
+        if callee is LIBRARY["builtins.super"] and not args:
+            args = [cell.get() for cell in map(scope.find, (CLASS, SELF)) if cell]
         kwargs: dict[str, Any] = {}
         for keyword in node.keywords:
-            given = (
-                {keyword.arg: self.evaluate(keyword.value, scope)}
-                if keyword.arg
-                else self._mapping(keyword.value, scope)
-            )
+            name, value = keyword.arg, keyword.value
+            given = {name: self.evaluate(value, scope)} if name else self._mapping(value, scope)
             if given.keys() & kwargs.keys():
                 raise Refused("an argument is given twice")
             kwargs |= given

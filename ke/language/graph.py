@@ -78,7 +78,7 @@ class Graph:
 
     def constant(self, values: Any) -> np.ndarray:
         values = np.asarray(values, dtype=float)
-        self._spend(values.size // 8)
+        self._spend(1 + values.size // 6)
         refs = []
         for value in values.ravel().tolist():
             refs.append(self._constant_refs.setdefault(value.hex(), -len(self._constants)))
@@ -89,6 +89,7 @@ class Graph:
     def values(self, refs: np.ndarray) -> np.ndarray | None:
         """The numbers behind the references, if all are constants."""
         flat = refs.ravel().tolist()
+        self._spend(len(flat) // 30)
         if flat and max(flat) > 0:
             return None
         return np.array([self._constants[-ref] for ref in flat]).reshape(refs.shape)

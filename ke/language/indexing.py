@@ -9,19 +9,23 @@ from ke.language import arithmetic as ar
 from ke.language import limits
 from ke.language.arrays import Array, Form, Kind, narrow, settle
 from ke.language.convert import as_array, as_element, plain
+from ke.language.dtypes import dtype_of
 from ke.language.machine import machine
 from ke.language.objects import List
 
 
 def get_item(array: Array, index: Any) -> Any:
-    parts = _parts(index)
+    parts = _parts(array, index)
+    gives_view = _gives_view(array, parts)
     for i, part in enumerate(parts):
-        if isinstance(part, Array):
+        if isinstance(part, Array) and gives_view:
+            parts[i] = int(decided(part, array.shape[_axis_of(array, parts, i)]))
+        elif isinstance(part, Array):
             # Look the computed indices up along their axis; a constant index then puts the results in their places.
             axis = _axis_of(array, parts, i)
             array = _take(array, part, axis)
             parts[i] = np.arange(part.size).reshape(part.shape)[()]
-    if not any(isinstance(part, (np.ndarray, list)) for part in parts):
+    if not any(isinstance(part, (np.ndarray, list, range)) for part in parts):
         return as_element(array.view(lambda refs: refs[tuple(parts)]))
     _check_result_size(array, parts)
     return as_element(array.rearranged(lambda refs: refs[tuple(parts)]))
@@ -32,10 +36,10 @@ def set_item(array: Array, index: Any, value: Any) -> None:
     if mask is not None and as_array(value).ndim == 0:
         write(array, ar.where(mask, converted(value, array), array))
         return
-    parts = _parts(index)
+    parts = _parts(array, index)
     for i, part in enumerate(parts):
         if isinstance(part, Array):
-            parts[i] = _decided(part, array.shape[_axis_of(array, parts, i)])
+            parts[i] = decided(part, array.shape[_axis_of(array, parts, i)])
     _check_result_size(array, parts)
     refs = array.refs
     refs[tuple(parts)] = converted(value, array).refs
@@ -72,23 +76,35 @@ def data_mask(array: Array, index: Any) -> Array | None:
 
 
 def converted(value: Any, target: Array) -> Array:
-    if target.kind == Kind.NUMBER:
-        raise Refused("this array holds integers on some data and floats on other: give it dtype=float")
-    return ar.cast(value, target.kind)
+    return ar.cast(value, dtype_of(target).kind)
 
 
-def _parts(index: Any) -> list[Any]:
+def _parts(array: Array, index: Any) -> list[Any]:
     """One plain index an axis, or an Array where it is an integer that depends on the data."""
     index = settle(index)
     parts = []
     for part in map(settle, index if isinstance(index, tuple) else (index,)):
         if isinstance(part, (List, tuple)) and as_array(part).size:
             part = as_array(part)
-        computed = isinstance(part, Array) and part.kind == Kind.INT and part.values is None
-        if isinstance(part, Array) and part.kind == Kind.BOOL and part.values is None and part.size > 6:
-            raise Refused("a mask of more than 6 elements gives a shape that depends on the data: use np.where")
-        parts.append(part if computed else plain(part, "an index"))
+        if isinstance(part, slice):  # all ends past the array are one case
+            last = max(array.shape, default=0)
+            start, stop = (ar.minimum(end, last) if _is_computed(end) else end for end in (part.start, part.stop))
+            part = slice(start, stop, part.step)
+        if isinstance(part, Array) and part.kind == Kind.BOOL and part.values is None and part.size > limits.MASK_CASES:
+            raise Refused("a mask of this size gives a shape that depends on the data: use np.where")
+        parts.append(part if _is_computed(part) else plain(part, "an index"))
     return parts
+
+
+def _is_computed(index: Any) -> bool:
+    return isinstance(index, Array) and index.kind == Kind.INT and index.values is None
+
+
+def _gives_view(array: Array, parts: list[Any]) -> bool:
+    """Whether the result is an array that shares its data, as a row does."""
+    integers = sum(isinstance(part, int) or (isinstance(part, Array) and part.ndim == 0) for part in parts)
+    others = sum(part is None or part is Ellipsis or isinstance(part, slice) for part in parts)
+    return integers + others == len(parts) and (others > 0 or integers < array.ndim)
 
 
 def _axis_of(array: Array, parts: list[Any], i: int) -> int:
@@ -114,20 +130,22 @@ def _take(array: Array, index: Array, axis: int) -> Array:
     taken = array.rearranged(lambda refs: np.broadcast_to(refs.take([0], axis), shape))
     for i in range(1, length):
         taken = ar.where(ar.equal(wanted, i), Array.of(array.refs.take([i], axis), array.kind), taken)
-    if index.ndim == 0:
-        taken.data.lock = "a row picked by a computed index cannot be changed in place: copy it first"
     return taken
 
 
-def _decided(index: Array, length: int) -> np.ndarray:
-    """The index as plain integers; the assignment is run once for each case."""
-    index = _wrapped(index, length)
-    flat = index.rearranged(np.ravel)
-    found = [next((i for i in range(length - 1) if ar.equal(ar.at(flat, j), i)), length - 1) for j in range(flat.size)]
+def decided(index: Array, length: int) -> np.ndarray:
+    """The index as plain integers; the operation under way is run once for each case."""
+    limits.check_size([index.size, length])
+    machine().raise_if(length == 0, IndexError, "an index is out of bounds")
+    flags = ar.equal(ar.at(_wrapped(index, length), (..., None)), Array.constant(np.arange(length - 1))).refs
+    rows = flags.reshape(index.size, length - 1).tolist()
+    found = [next((i for i, flag in enumerate(row) if machine().decide(flag)), length - 1) for row in rows]
     return np.array(found).reshape(index.shape)
 
 
 def _check_result_size(array: Array, parts: list[Any]) -> None:
-    shapes = [part.shape for part in parts if isinstance(part, np.ndarray) and part.dtype != bool]
-    limits.check_size(np.broadcast_shapes(*shapes))
     machine().spend(2 + array.size // 100)
+    if any(isinstance(part, (np.ndarray, range)) for part in parts):
+        integers = [np.shape(part) for part in parts if np.ndim(part) and np.asarray(part).dtype != bool]
+        limits.check_size(np.broadcast_shapes(*integers))
+        limits.check_size(np.zeros(array.shape, dtype=bool)[tuple(parts)].shape)

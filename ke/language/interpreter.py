@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +12,7 @@ from ke.language.calls import call
 from ke.language.library.registry import LIBRARY
 from ke.language.machine import State, machine
 from ke.language.objects import UNBOUND, Class, Dict, Function, record_type
-from ke.language.scopes import Scope, local_names, own_nodes, read
+from ke.language.scopes import CLASS, SELF, Scope, local_names, own_nodes, read
 from ke.language.statements import Statements
 
 Parameter = inspect.Parameter
@@ -45,8 +46,9 @@ class Interpreter(Statements):
     def _function(self, name: str, arguments: ast.arguments, body: list[ast.stmt], outer: Scope) -> Function:
         signature = self._signature(arguments, outer)
         nodes = list(own_nodes(body))
-        machine().spend(len(nodes) // 2)
-        names = [*signature.parameters, *local_names(body)]
+        positional = [argument.arg for argument in arguments.posonlyargs + arguments.args]
+        is_method = outer.is_class and bool(positional)
+        names = [*signature.parameters, *local_names(body), *[SELF] * is_method]
         has_closures = any(
             isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda, ast.GeneratorExp)) for node in nodes
         )
@@ -58,9 +60,12 @@ class Interpreter(Statements):
                 raise Refused(f"the call of {name} is wrong: {error}") from error
             given.apply_defaults()
             values = {key: Dict(value) if type(value) is dict else value for key, value in given.arguments.items()}
+            if is_method:
+                values[SELF] = values[positional[0]]
             if self.depth >= limits.CALL_DEPTH:
                 raise limits.TooLarge(f"calls nest more than {limits.CALL_DEPTH} deep: is the recursion endless?")
-            running, scope = machine(), Scope(names, outer.parent if outer.is_class else outer, values)
+            running, scope = machine(), Scope(names, outer, values)
+            running.spend(3 + len(values))
             line = running.line
             self.depth += 1
             try:
@@ -75,11 +80,11 @@ class Interpreter(Statements):
                 running.state = replace(running.state, cells=cells)
             return value
 
-        positional = [argument.arg for argument in arguments.posonlyargs + arguments.args]
         return Function(name, tuple(positional), len(positional) - len(arguments.defaults), run)
 
     def _signature(self, arguments: ast.arguments, scope: Scope) -> inspect.Signature:
         def parameter(argument: ast.arg, kind: Any, default: ast.expr | None = None) -> Parameter:
+            machine().spend(1)
             return Parameter(argument.arg, kind, default=self.evaluate(default, scope) if default else Parameter.empty)
 
         positional: list[tuple[ast.arg, Any]] = [(item, Parameter.POSITIONAL_ONLY) for item in arguments.posonlyargs]
@@ -95,28 +100,33 @@ class Interpreter(Statements):
         return inspect.Signature(parameters)
 
     def _ClassDef(self, node: ast.ClassDef, scope: Scope) -> None:
-        inner = Scope(local_names(node.body), scope, is_class=True)
+        bases = [self.evaluate(base, scope) for base in node.bases]
+        bases = [base for base in bases if base is not LIBRARY["builtins.object"]]
+        around = Scope([CLASS], scope)
+        inner = Scope(local_names(node.body), around, is_class=True)
         self.execute(node.body, inner)
         members = {name: read(cell, name) for name, cell in inner.cells.items() if cell.get() is not UNBOUND}
-        annotated = [item.target for item in node.body if isinstance(item, ast.AnnAssign)]
-        fields = tuple(target.id for target in annotated if isinstance(target, ast.Name))
-        bases = [self.evaluate(base, scope) for base in node.bases]
+        fields = tuple(_fields(node))
+        machine().spend(10)
         value: Any
-        if node.keywords or len(bases) > 1:
-            raise Refused("a class may have one base and no keywords")
-        if not bases or bases[0] is LIBRARY["builtins.object"]:
-            value = Class(node.name, members, fields)
-        elif isinstance(bases[0], Class):
-            value = Class(
-                node.name,
-                bases[0].members | members,
-                tuple(dict.fromkeys((bases[0].fields or ()) + fields)),
-                bases[0].fields,
-            )
-        elif bases[0] is LIBRARY["typing.NamedTuple"]:
+        if node.keywords:
+            raise Refused("a class takes no keywords")
+        if all(isinstance(base, Class) for base in bases):
+            value = Class(node.name, members, fields, tuple(bases))
+        elif bases == [LIBRARY["typing.NamedTuple"]]:
             value = record_type(node.name, fields, members)
-        elif isinstance(bases[0], type) and issubclass(bases[0], Exception) and not members:
-            value = type(node.name, (bases[0],), {})
+        elif all(isinstance(base, type) and issubclass(base, Exception) for base in bases) and not members:
+            machine().spend(sum(len(base.__mro__) for base in bases) ** 2)
+            value = type(node.name, tuple(bases), {})
         else:
-            raise Refused("a class may extend only a class of the filter, NamedTuple or an exception")
+            raise Refused("a class may extend only classes of the filter, NamedTuple or an exception")
+        around.assign(CLASS, value)
         scope.assign(node.name, self._decorated(node, value, scope))
+
+
+def _fields(node: ast.ClassDef) -> Iterator[str]:
+    for item in node.body:
+        if isinstance(item, ast.AnnAssign) and isinstance(item.target, ast.Name):
+            kind = item.annotation.value if isinstance(item.annotation, ast.Subscript) else item.annotation
+            if "ClassVar" not in (getattr(kind, "id", None), getattr(kind, "attr", None)):
+                yield item.target.id

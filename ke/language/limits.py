@@ -6,12 +6,16 @@ from collections.abc import Iterable
 from ke.errors import Refused
 
 SOURCE_CHARACTERS = 30_000
+SYNTAX_NODES = 12_000
 ELEMENTS = 4096  # in one array or list
 DIMENSIONS = 6
 INTEGER_BITS = 256
 CALL_DEPTH = 24
-DATA_DEPENDENT_ROUNDS = 64  # of one while loop whose end depends on the data
-WORK = 120_000  # a unit is about one syntax node interpreted
+DATA_DEPENDENT_ROUNDS = 64  # of one loop whose end depends on the data
+ROUNDS_BEFORE_BREAK = 100  # the same for a long `for` loop with a way out
+INTEGER_CASES = 16  # of a size or a slice that depends on the data
+MASK_CASES = 6  # elements of a mask that selects, since each mask is a case of its own
+WORK = 110_000  # a unit is about one syntax node interpreted
 
 
 class TooLarge(Refused):
@@ -20,5 +24,7 @@ class TooLarge(Refused):
 
 def check_size(shape: Iterable[int]) -> None:
     shape = tuple(shape)
-    if math.prod(max(abs(side), 1) for side in shape) > ELEMENTS or len(shape) > DIMENSIONS:
+    if len(shape) > DIMENSIONS:
+        raise TooLarge(f"an array is too large: the limit is {DIMENSIONS} axes")
+    if math.prod(max(abs(side), 1) for side in shape) > ELEMENTS:
         raise TooLarge(f"a value of shape {shape} is too large: the limit is {ELEMENTS} elements")

@@ -44,7 +44,7 @@ class Cell:
         if self.lock:
             raise Refused(self.lock)
         running = machine()
-        running.spend(len(running.state.cells) // 200)
+        running.spend(1 + len(running.state.cells) // 200)
         running.state = State(running.state.path, {**running.state.cells, self: value})
 
 
@@ -102,6 +102,7 @@ class Machine:
             return condition
         if condition <= 0:
             return bool(self.graph.values(np.array(condition)))
+        self.spend(len(self.state.path) // 20)
         return next((holds for ref, holds in self.state.path if ref == condition), None)
 
     def decide(self, condition: Condition) -> bool:
@@ -114,6 +115,7 @@ class Machine:
         holds = self.known(condition)
         if holds is not None:
             return then() if holds else otherwise()
+        self.spend(3)
         start, exits, endings = self.state, len(self.exits), []
         for side, body in ((True, then), (False, otherwise)):
             self.state = State((*start.path, (condition, side)), start.cells)
@@ -147,7 +149,7 @@ class Machine:
                 if len(refusals) == 2:
                     raise
                 self.state = side
-                self.fail_if(True, refusal.reason)
+                self.fail(refusal.reason)
 
         return self.fork(condition, again, again)
 
@@ -171,6 +173,7 @@ class Machine:
         raise PathEnded
 
     def arrivals(self, target: object) -> list[Ending]:
+        self.spend(len(self.exits) // 30)
         arrived = [ending for ending in self.exits if ending.target is target]
         if arrived:
             self.exits[:] = [ending for ending in self.exits if ending.target is not target]
@@ -189,14 +192,17 @@ class Machine:
     def fail_if(self, condition: Condition, reason: str) -> None:
         """A track on which the condition holds here fails the filter, whatever the program catches."""
         holds = self.known(condition)
-        if holds is False:
-            return
-        path = self.state.path if holds else (*self.state.path, (condition, True))
-        if not path:
-            raise Refused(reason)
-        self.hazards.setdefault(int(self._all(path)), Hazard(self.line, reason))
         if holds:
-            raise PathEnded
+            self.fail(reason)
+        if holds is None:
+            self.hazards.setdefault(int(self._all((*self.state.path, (condition, True)))), Hazard(self.line, reason))
+
+    def fail(self, reason: str) -> NoReturn:
+        """Every track that gets here fails the filter."""
+        if not self.state.path:
+            raise Refused(reason)
+        self.hazards.setdefault(int(self._all(self.state.path)), Hazard(self.line, reason))
+        raise PathEnded
 
     def raise_if(self, condition: Condition, error: type, message: str) -> None:
         """Raise a Python exception on the tracks where the condition holds."""
@@ -226,7 +232,7 @@ class Machine:
         if not holds:
             first, second, a, b = second, first, b, a
         self.state = State(a.path[:shared], a.cells)
-        self.spend(5 + len(a.cells) // 10)
+        self.spend(5 + (len(a.cells) + len(b.cells) + shared) // 10)
         cells = {
             cell: self._merge(condition, a.cells.get(cell, cell.initial), b.cells.get(cell, cell.initial))
             for cell in a.cells | b.cells

@@ -1,14 +1,14 @@
 """The interpreter's values, other than arrays and Python's own immutable ones."""
 
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections import ChainMap, deque
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from ke.errors import Refused
 from ke.language import limits
-from ke.language.arrays import Array, settle
-from ke.language.machine import Cell
+from ke.language.arrays import Array, Kind, settle
+from ke.language.machine import Cell, machine
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,43 +49,60 @@ class Dict:
 
     @property
     def items(self) -> dict:
-        return dict(_settled_pairs(settle(self.cell.get())))
+        pairs = settle(self.cell.get())
+        machine().spend(len(pairs) // 8)
+        return {_settled_key(key): value for key, value in pairs}
 
     @items.setter
     def items(self, items: dict) -> None:
         self.cell.set(_bounded(items.items()))
 
 
-def _settled_pairs(pairs: tuple) -> Iterator[tuple]:
-    for key, value in pairs:
-        yield _settled_key(key), value
-
-
 def _settled_key(key: Any) -> Any:
     key = settle(key)
     if isinstance(key, Array):
         raise Refused("the keys of a dict must not depend on the data")
-    return tuple(map(_settled_key, key)) if isinstance(key, tuple) else key
+    if isinstance(key, tuple):
+        machine().spend(1 + len(key) // 8)
+        return tuple(map(_settled_key, key))
+    return key
 
 
 def _bounded(items: Any) -> tuple:
     items = tuple(items)
     limits.check_size([len(items)])
+    machine().spend(len(items) // 50)
     return items
 
 
 class Stream:
     """A generator, zip, map and the like. Lazy as in Python; a second pass, which Python leaves empty, is refused."""
 
-    def __init__(self, start: Callable[[], Iterator[Any]]) -> None:
+    def __init__(self, start: Callable[[], Iterator[Any]], once: bool = True) -> None:
         self._start = start
+        self.once = once  # the views of a dict start afresh instead
         self._used = Cell(False)
 
     def __iter__(self) -> Iterator[Any]:
-        if settle(self._used.get()):
-            raise Refused("an iterator is used a second time: make a list of it")
-        self._used.set(True)
+        if self.once:
+            if settle(self._used.get()):
+                raise Refused("an iterator is used a second time: make a list of it")
+            self._used.set(True)
         return self._start()
+
+
+@dataclass(frozen=True, eq=False)
+class OpenRange:
+    """A rising range whose end depends on the data."""
+
+    start: int
+    stop: Array
+    step: int
+
+
+@dataclass(frozen=True, eq=False)
+class DataType:
+    kind: Kind
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,18 +131,31 @@ class Decorated:
     function: Any
 
 
-@dataclass(frozen=True, eq=False)
 class Class:
-    name: str
-    members: dict[str, Any]
-    annotated: tuple[str, ...]  # the fields that it would have as a dataclass
-    fields: tuple[str, ...] | None = None  # if it is one
+    def __init__(
+        self, name: str, own: dict[str, Any], annotated: tuple[str, ...] = (), bases: tuple["Class", ...] = ()
+    ) -> None:
+        self.name, self.own = name, own
+        self.annotated = annotated  # the fields that it would add as a dataclass
+        machine().spend(10 + sum(len(base.lineage) for base in bases) ** 2)
+        # Python works out the order of the bases, on empty classes that mirror ours.
+        self._mirror: type = type(name, tuple(base._mirror for base in bases), {"of": self})
+        self.lineage: list[Class] = [vars(mirror)["of"] for mirror in self._mirror.__mro__[:-1]]
+        self.members = ChainMap(*(cls.own for cls in self.lineage))
 
 
 @dataclass(frozen=True, eq=False)
 class Instance:
     cls: Class
     attributes: Dict = field(default_factory=Dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Super:
+    """The members that the classes after `cls` give to an instance."""
+
+    cls: Class
+    instance: Instance
 
 
 class Record(tuple):
@@ -137,6 +167,11 @@ class Record(tuple):
 
 def record_type(name: str, fields: Any, members: dict[str, Any] | None = None) -> type[Record]:
     return type(name, (Record,), {"fields": tuple(fields), "members": members or {}})
+
+
+def members_of(value: Any) -> Mapping[str, Any]:
+    """What the class of a value defines, if the filter wrote that class."""
+    return value.cls.members if isinstance(value, Instance) else value.members if isinstance(value, Record) else {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +196,7 @@ class Indexer:
 
 @dataclass(frozen=True, eq=False)
 class Eigenvalues:
-    """The one complex value there is. Beyond abs, real and imag it counts as real, and fails a track where it is not."""
+    """The one complex value. Beyond abs, real and imag it counts as real, and fails a track where it is not."""
 
     real: Array
     imag: Array
@@ -176,3 +211,12 @@ def describe(value: Any) -> str:
     if isinstance(value, (Native, Function)):
         return f"the function {value.name}"
     return "None" if value is None else f"a value of type {type(value).__name__.lower()}"
+
+
+def exception_types(value: Any) -> tuple[type, ...]:
+    types = value if isinstance(value, tuple) else (value,)
+    machine().spend(len(types) // 10)
+    for error in types:
+        if not (isinstance(error, type) and issubclass(error, BaseException)):
+            raise Refused(f"expected an exception, not {describe(error)}")
+    return types

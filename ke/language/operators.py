@@ -10,11 +10,12 @@ import numpy as np
 from ke.errors import Refused
 from ke.language import arithmetic as ar
 from ke.language import indexing, limits
-from ke.language.arrays import Array, Choice, Form, Kind, narrow, options, settle
+from ke.language.arrays import Array, Choice, Form, Kind, is_known_integer, narrow, options, settle
 from ke.language.calls import call
 from ke.language.convert import as_array, as_bool, iterate, lift, plain, truth
+from ke.language.dtypes import kind_of
 from ke.language.machine import machine
-from ke.language.objects import Dict, Eigenvalues, Indexer, Instance, List, Native, Unusable, describe
+from ke.language.objects import DataType, Dict, Eigenvalues, Instance, List, Unusable, describe, members_of
 
 Operator = type[ast.AST]
 
@@ -26,6 +27,15 @@ def _bitwise(logical: Callable[..., Array], exact: Callable[..., Any]) -> Callab
         return lift(np.asarray(exact(*(plain(array, "an operand of a bit operation") for array in arrays))))
 
     return apply
+
+
+def _shift(apply: Callable[..., Array]) -> Callable[..., Array]:
+    def shift(a: Array, b: Array) -> Array:
+        if max(a.kind, b.kind) != Kind.INT:
+            raise Refused("only integers can be shifted")
+        return apply(a, ar.power(2, b))
+
+    return shift
 
 
 # Each operator on plain Python values, and on arrays.
@@ -41,8 +51,8 @@ OPERATORS: dict[Operator, tuple[Callable[..., Any], Callable[..., Array]]] = {
     ast.BitAnd: (operator.and_, _bitwise(ar.logical_and, operator.and_)),
     ast.BitOr: (operator.or_, _bitwise(ar.logical_or, operator.or_)),
     ast.BitXor: (operator.xor, _bitwise(ar.logical_xor, operator.xor)),
-    ast.LShift: (operator.lshift, lambda a, b: ar.multiply(a, ar.power(2, b))),
-    ast.RShift: (operator.rshift, lambda a, b: ar.floor_divide(a, ar.power(2, b))),
+    ast.LShift: (operator.lshift, _shift(ar.multiply)),
+    ast.RShift: (operator.rshift, _shift(ar.floor_divide)),
     ast.Lt: (operator.lt, ar.less),
     ast.LtE: (operator.le, ar.less_equal),
     ast.Gt: (operator.gt, ar.greater),
@@ -65,6 +75,7 @@ def operate(op: Operator, *operands: Any) -> Any:
 
 
 def _operate(op: Operator, operands: list[Any]) -> Any:
+    machine().spend(1)
     if op is ast.Not:
         condition = truth(operands[0])
         return not condition if isinstance(condition, bool) else as_bool(truth(ar.logical_not(as_bool(condition))))
@@ -76,13 +87,15 @@ def _operate(op: Operator, operands: list[Any]) -> Any:
         return _contains(settle(operands[1]), operands[0])
     if any(isinstance(operand, Choice) for operand in operands):
         cases = [case for operand in operands for case in options(operand)]
-        few_integers = len(cases) <= _FEW_INTEGERS and all(isinstance(case, int) for case in cases)
+        few_integers = len(cases) <= _FEW_INTEGERS and all(map(is_known_integer, cases))
         if few_integers or not all(isinstance(case, (int, float, Array)) for case in cases):
             operands = [settle(operand) for operand in operands]
     if all(isinstance(operand, (int, float)) for operand in operands):
         return _on_numbers(op, operands)
-    if any(isinstance(operand, Instance) for operand in operands):
+    if any(_has_own_operator(op, operand) for operand in operands):
         return _on_instances(op, operands)
+    if op in (ast.Eq, ast.NotEq) and any(isinstance(operand, DataType) for operand in operands):
+        return OPERATORS[op][0](*map(kind_of, operands))
     sequence = any(isinstance(operand, (tuple, List)) for operand in operands)
     arrays = [as_array(operand) for operand in operands if isinstance(operand, (Array, Choice, Eigenvalues))]
     if any(array.form is Form.ARRAY for array in arrays) or (arrays and not sequence):
@@ -92,13 +105,20 @@ def _operate(op: Operator, operands: list[Any]) -> Any:
     return _on_containers(op, operands)
 
 
+def _has_own_operator(op: Operator, value: Any) -> bool:
+    """A named tuple keeps the operators of a tuple, unless its class defines this one."""
+    name = OPERATOR_METHODS.get(op)
+    return isinstance(value, Instance) or f"__{name}__" in members_of(value) or f"__r{name}__" in members_of(value)
+
+
 def _on_instances(op: Operator, operands: list[Any]) -> Any:
     first, last, name = operands[0], operands[-1], OPERATOR_METHODS.get(op)
-    if isinstance(first, Instance) and f"__{name}__" in first.cls.members:
-        return call(first.cls.members[f"__{name}__"], *operands)
-    # An array on the left would apply the operator to each of its elements instead.
-    if isinstance(last, Instance) and f"__r{name}__" in last.cls.members and not _mutable(first):
-        return call(last.cls.members[f"__r{name}__"], last, first)
+    if f"__{name}__" in members_of(first):
+        return call(members_of(first)[f"__{name}__"], *operands)
+    # An array on the left would apply the operator to each element instead, and a tuple would join or repeat.
+    if f"__r{name}__" in members_of(last) and not _mutable(first) and not isinstance(first, tuple):
+        if not (isinstance(last, tuple) and isinstance(first, Array) and first.form is not Form.PYTHON_SCALAR):
+            return call(members_of(last)[f"__r{name}__"], last, first)
     raise Refused(f"this operator does not apply to {' and '.join(map(describe, operands))}")
 
 
@@ -132,7 +152,7 @@ def _on_arrays(op: Operator, arrays: list[Array]) -> Array:
         arrays = [ar.cast(array, Kind.INT) for array in arrays]
     if op in (ast.Div, ast.FloorDiv, ast.Mod):
         raise_if(ar.equal(arrays[1], 0), ZeroDivisionError, "division by zero")
-    value = _python_power(*arrays, raise_if) if op is ast.Pow else OPERATORS[op][1](*arrays)
+    value = _python_power(arrays[0], arrays[1], raise_if) if op is ast.Pow else OPERATORS[op][1](*arrays)
     return value.copy(Form.PYTHON_SCALAR if certain else Form.EITHER_SCALAR)
 
 
@@ -145,9 +165,8 @@ def _python_power(base: Array, exponent: Array, raise_if: Callable[[Array, type,
         fractional = ar.not_equal(exponent, ar.floor(exponent))
         machine().fail_if(truth(ar.logical_and(ar.less(base, 0), fractional)), "a power is complex")
     value = ar.power(base, exponent)
-    raise_if(
-        ar.logical_and(ar.equal(ar.absolute(value), np.inf), ar.isfinite(base)), OverflowError, "a power overflows"
-    )
+    finite = ar.logical_and(ar.isfinite(base), ar.isfinite(exponent))
+    raise_if(ar.logical_and(ar.equal(ar.absolute(value), np.inf), finite), OverflowError, "a power overflows")
     return value
 
 
@@ -163,12 +182,12 @@ def _on_containers(op: Operator, operands: list[Any]) -> Any:
         return _like(sequence, items * times)
     if issubclass(op, ast.cmpop) and alike:
         return _compare_sequences(op, list(iterate(a)), list(iterate(b)))
-    if op in (ast.Eq, ast.NotEq) and isinstance(a, Native) and isinstance(b, Native):  # dtypes
-        return (a.function is b.function) == (op is ast.Eq)
+    if op is ast.Add and isinstance(a, str) and isinstance(b, str) and len(a + b) <= limits.ELEMENTS:
+        return a + b
     if isinstance(a, str) and op in (ast.Add, ast.Mod):
         return Unusable("a formatted text")
     if issubclass(op, ast.cmpop) or all(isinstance(operand, frozenset) for operand in operands):
-        if any(isinstance(operand, Array) for operand in operands):
+        if any(isinstance(operand, Array) and operand.form is Form.NUMPY_SCALAR for operand in operands):
             return _on_arrays(op, [as_array(operand) for operand in operands])
         return OPERATORS[op][0](*map(plain, operands))
     raise Refused(f"this operator does not apply to {' and '.join(map(describe, operands))}")
@@ -176,6 +195,7 @@ def _on_containers(op: Operator, operands: list[Any]) -> Any:
 
 def _like(sequence: Any, items: tuple) -> Any:
     limits.check_size([len(items)])
+    machine().spend(len(items) // 100)
     return List(items) if isinstance(sequence, List) else items
 
 
@@ -191,12 +211,15 @@ def _compare_sequences(op: Operator, a: list[Any], b: list[Any]) -> Any:
 
 
 def _identical(a: Any, b: Any) -> bool:
-    if b is None and not any(case is None or isinstance(case, Unusable) for case in options(a)):
+    if b is None and not any(case is None for case in options(a)):
         return False
     a, b = settle(a), settle(b)
     for value, other in ((a, b), (b, a)):
-        if isinstance(value, Unusable):
-            raise Refused(f"cannot compare {value.what}")
+        if isinstance(value, (Unusable, DataType)) and other is not None:
+            raise Refused(f"cannot compare {describe(value)} by `is`")
+        if isinstance(value, Array) and isinstance(other, bool) and value.form is not Form.EITHER_SCALAR:
+            return value.kind == Kind.BOOL and value.form is Form.PYTHON_SCALAR and bool(value) == other
+    for value, other in ((a, b), (b, a)):
         scalar = isinstance(value, (int, float, str, tuple)) or (isinstance(value, Array) and value.ndim == 0)
         if scalar and other is not None and not (isinstance(value, bool) and isinstance(other, bool)):
             raise Refused("compare numbers, texts and tuples by `==`, not by `is`")
@@ -209,7 +232,7 @@ def _contains(container: Any, item: Any) -> Any:
     if isinstance(container, Array):
         return as_bool(ar.anywhere(ar.equal(container, item)))
     if isinstance(container, str):
-        return plain(item) in container
+        return plain(item) in plain(container)
     found: Any = False
     for other in iterate(container):
         found = ar.logical_or(found, as_bool(other is item or truth(operate(ast.Eq, other, item))))
@@ -238,56 +261,3 @@ def operate_in_place(op: Operator, target: Any, value: Any) -> Any:
 
 def _mutable(value: Any) -> bool:
     return isinstance(value, List) or (isinstance(value, Array) and value.form is Form.ARRAY)
-
-
-def get_item(container: Any, index: Any) -> Any:
-    def apply() -> Any:
-        actual = settle(container)
-        if isinstance(actual, (Array, Eigenvalues)):
-            return indexing.get_item(as_array(actual), index)
-        if isinstance(actual, Indexer):
-            return actual.get(index)
-        if isinstance(actual, Dict):
-            key = plain(index, "a key")
-            if key not in actual.items and actual.default_factory is not None:
-                made = call(actual.default_factory)
-                actual.items = {**actual.items, key: made}
-            machine().raise_if(key not in actual.items, KeyError, repr(key))
-            return actual.items[key]
-        if not isinstance(actual, (tuple, List, range, str)):
-            raise Refused(f"cannot index {describe(actual)}")
-        items = actual.items if isinstance(actual, List) else actual
-        place = sequence_index(index, len(items))
-        return List(items[place]) if isinstance(actual, List) and isinstance(place, slice) else items[place]
-
-    return machine().attempt(apply)
-
-
-def set_item(container: Any, index: Any, value: Any) -> None:
-    def apply() -> None:
-        actual = settle(container)
-        if isinstance(actual, (Array, Eigenvalues)):
-            indexing.set_item(as_array(actual), index, value)
-        elif isinstance(actual, Indexer) and actual.set:
-            actual.set(index, value)
-        elif isinstance(actual, Dict):
-            actual.items = {**actual.items, plain(index, "a key"): value}
-        elif isinstance(actual, List):
-            items = list(actual.items)
-            place = sequence_index(index, len(items))
-            items[place] = list(iterate(value)) if isinstance(place, slice) else value
-            actual.items = items
-        else:
-            raise Refused(f"cannot assign to an item of {describe(actual)}")
-
-    machine().attempt(apply)
-
-
-def sequence_index(index: Any, length: int) -> Any:
-    index = settle(index)
-    if isinstance(index, Array) and index.kind <= Kind.INT and index.ndim == 0 and index.values is None:
-        limits.check_size([length])
-        found = next((i for i in range(-length, length) if ar.equal(index, i)), None)
-        machine().raise_if(found is None, IndexError, "an index is out of range")
-        return found
-    return plain(index, "an index")

@@ -9,14 +9,18 @@ from ke.language.arrays import Choice, narrow, options
 from ke.language.machine import Cell, machine
 from ke.language.objects import UNBOUND
 
+# What super() needs to know in a method. The source cannot spell these names.
+CLASS, SELF = "the class", "the instance"
+
 
 class Scope:
     def __init__(
         self, names: Iterable[str], parent: "Scope | None", values: dict[str, Any] | None = None, is_class: bool = False
     ) -> None:
         self.cells = {name: Cell((values or {}).get(name, UNBOUND)) for name in names}
-        self.parent = parent
-        self.is_class = is_class  # methods do not see the variables of their class
+        # Methods and comprehensions do not see the variables of their class.
+        self.parent: Scope | None = parent.parent if parent and parent.is_class else parent
+        self.is_class: bool = is_class
         self.loops: list[tuple[object, object]] = []  # the targets of break and of continue
         machine().spend(len(self.cells) // 4)
 
@@ -51,6 +55,7 @@ def own_nodes(body: Iterable[ast.AST]) -> Iterator[ast.AST]:
     waiting = list(body)
     while waiting:
         node = waiting.pop()
+        machine().spend(1)
         yield node
         if not isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda)):
             # A comprehension's loop variables are its own.
@@ -62,7 +67,7 @@ def local_names(body: Iterable[ast.AST]) -> list[str]:
     for node in own_nodes(body):
         if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load):
             names.append(node.id)
-        elif isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.ExceptHandler)) and node.name:
+        elif isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.ExceptHandler, ast.MatchAs)) and node.name:
             names.append(node.name)
         elif isinstance(node, ast.alias):
             names.append(node.asname or node.name.partition(".")[0])

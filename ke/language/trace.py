@@ -67,10 +67,10 @@ def _call_step(function: Function, system: System, memory_size: int) -> list[np.
         raise Refused("`approximate` must take F, H, Q, R, x, P, z and, if it wants, memory")
 
     def given(name: str, *shape: int) -> Array:
-        return Array.of(machine().graph.input(name, shape), Kind.FLOAT)
+        return Array.of(machine().graph.input(name, shape), Kind.FLOAT).row_major()
 
     z = given("z", m)
-    model = {"F": Array.constant(system.F), "H": _observation_matrix(system, z), "Q": given("Q", n, n)}
+    model = {"F": Array.constant(system.F).row_major(), "H": _observation_matrix(system, z), "Q": given("Q", n, n)}
     model["R"] = given("R", m, m)
     for name, matrix in model.items():
         matrix.data.lock = f"this changes {name} in place, which would carry over to later steps: copy it first"
@@ -91,7 +91,7 @@ def _observation_matrix(system: System, z: Any) -> Array:
     if system.doppler:
         position = ar.at(z, slice(3))
         H[3, 3:] = ar.divide(position, ar.sqrt(ar.reduce("sum", ar.square(position)))).refs
-    return Array.of(H, Kind.FLOAT)
+    return Array.of(H, Kind.FLOAT).row_major()
 
 
 def _returned(value: Any, shapes: dict[str, tuple[int, ...]]) -> tuple[Array, ...]:

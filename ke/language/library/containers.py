@@ -1,15 +1,16 @@
-"""The methods of lists, dicts and tuples."""
+"""The methods of lists, dicts, tuples and texts."""
 
 import ast
 from typing import Any
 
 from ke.errors import Refused
-from ke.language.convert import as_int, iterate, plain, truth
+from ke.language.convert import as_int, iterate, lift, plain, truth
+from ke.language.items import sequence_index
 from ke.language.library.python_builtins import dict_, sorted_, sum_
 from ke.language.library.registry import ATTRIBUTES, method
 from ke.language.machine import machine
-from ke.language.objects import Dict, List, Record
-from ke.language.operators import operate, sequence_index
+from ke.language.objects import Dict, List, Record, Stream
+from ke.language.operators import operate
 
 
 @method(List, "extend")
@@ -47,6 +48,11 @@ def remove(items: List, item: Any) -> None:
     pop(items, index(items, item))
 
 
+@method(List, "clear")
+def clear(items: List) -> None:
+    items.items = ()
+
+
 @method(List, "reverse")
 def reverse(items: List) -> None:
     items.items = items.items[::-1]
@@ -73,9 +79,9 @@ def count(items: Any, item: Any) -> Any:
 
 
 method(Dict, "get")(lambda items, key, default=None: items.items.get(plain(key, "a key"), default))
-method(Dict, "keys")(lambda items: tuple(items.items))
-method(Dict, "values")(lambda items: tuple(items.items.values()))
-method(Dict, "items")(lambda items: tuple(items.items.items()))
+method(Dict, "keys")(lambda items: Stream(lambda: iter(items.items), once=False))
+method(Dict, "values")(lambda items: Stream(lambda: iter(items.items.values()), once=False))
+method(Dict, "items")(lambda items: Stream(lambda: iter(items.items.items()), once=False))
 method(Dict, "copy")(lambda items: Dict(items.items, items.default_factory))
 
 
@@ -109,3 +115,11 @@ def replace(record: Record, **changes: Any) -> Record:
 
 method(Record, "_asdict")(lambda record: Dict(dict(zip(record.fields, record, strict=True))))
 ATTRIBUTES[Record, "_fields"] = lambda record: record.fields
+
+
+def _text_method(name: str) -> None:
+    method(str, name)(lambda text, *args: lift(getattr(plain(text), name)(*plain(args))))
+
+
+for _name in ("startswith", "endswith", "lower", "upper", "strip", "split"):
+    _text_method(_name)

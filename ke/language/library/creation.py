@@ -10,9 +10,10 @@ from ke.language import arithmetic as ar
 from ke.language import indexing, limits
 from ke.language.arrays import DTYPES, Array, Form, Kind, options, settle
 from ke.language.convert import as_array, as_int, iterate, lift, plain
-from ke.language.library.registry import ATTRIBUTES, FIELDS, LIBRARY, define, function, method, numpy
-from ke.language.machine import Handler
-from ke.language.objects import List, Namespace, Native, Stream, Unusable
+from ke.language.dtypes import NUMPY_NAMES, dtype_of, kind_of
+from ke.language.library.registry import ATTRIBUTES, FIELDS, LIBRARY, define, method, numpy
+from ke.language.machine import Handler, machine
+from ke.language.objects import DataType, List, Namespace, Stream, Unusable
 
 for _name, _value in {"pi": math.pi, "e": math.e, "inf": math.inf, "nan": math.nan, "newaxis": None}.items():
     define("numpy", _name, _value)
@@ -21,44 +22,22 @@ for _name in ("ndarray", "floating", "integer", "number"):
     define("numpy", _name, Unusable(f"the type np.{_name}"))
 define("numpy.typing", "NDArray ArrayLike DTypeLike", Unusable("a type"))
 
-_DTYPES = {
-    Kind.FLOAT: "float64 double",
-    Kind.INT: "int64 int_ intp",
-    Kind.BOOL: "bool_ bool",
-}
-
 
 def _scalar_type(kind: Kind) -> None:
-    numpy(_DTYPES[kind])(lambda value, /: ar.cast(value, kind).copy(Form.NUMPY_SCALAR))
+    @numpy(NUMPY_NAMES[kind])
+    def convert(value: Any, /) -> Array:
+        array = asarray(value, DataType(kind))
+        return array if array.ndim else array.copy(Form.NUMPY_SCALAR)
 
 
-for _kind in _DTYPES:
+for _kind in NUMPY_NAMES:
     _scalar_type(_kind)
-
-
-def kind_of(dtype: Any, default: Kind) -> Kind:
-    dtype = settle(dtype)
-    if dtype is None:
-        return default
-    name = dtype.name.removeprefix("numpy.") if isinstance(dtype, Native) else dtype
-    for kind, names in _DTYPES.items():
-        if isinstance(name, str) and name in (kind.name.lower(), *names.split()):
-            return kind
-    raise Refused("the supported dtypes are float64, int64 and bool")
-
-
-def _dtype(array: Array) -> Native:
-    if array.kind == Kind.NUMBER:
-        raise Refused("the dtype of this array depends on the data")
-    return LIBRARY[f"numpy.{_DTYPES[array.kind].split()[0]}"]
-
-
-ATTRIBUTES[Array, "dtype"] = _dtype
+ATTRIBUTES[Array, "dtype"] = dtype_of
 
 
 @numpy("finfo")
 def finfo(dtype: Any) -> Namespace:
-    if kind_of(dtype, Kind.FLOAT) != Kind.FLOAT:
+    if kind_of(dtype) != Kind.FLOAT:
         raise Refused("np.finfo needs a float type")
     return Namespace({name: lift(getattr(np.finfo(float), name)) for name in _FINFO})
 
@@ -67,19 +46,20 @@ _FINFO = ("eps", "tiny", "max", "min", "resolution", "smallest_normal", "epsneg"
 FIELDS.update(_FINFO)
 
 
-@numpy("errstate")
+@numpy("errstate seterr")
 def errstate(**settings: Any) -> Handler:
     if not all(plain(setting) in ("ignore", "warn") for setting in settings.values()):
-        raise Refused("np.errstate may only ignore or warn")
+        raise Refused("floating-point errors may only be ignored or warned of")
     return Handler(())
 
 
 @numpy("array")
 def array(value: Any, dtype: Any = None, *, copy: Any = True, ndmin: Any = 0) -> Array:
     made = asarray(value, dtype)
-    made = made.copy() if plain(copy) else made
+    made = made.copy().row_major(made.is_row_major) if plain(copy) else made
     limits.check_size([1] * min(as_int(ndmin), 100))
-    return made.view(lambda refs: refs[(*[None] * (as_int(ndmin) - made.ndim), ...)])
+    missing = as_int(ndmin) - made.ndim
+    return made.view(lambda refs: refs[(None,) * missing]) if missing > 0 else made
 
 
 @numpy("asarray asanyarray")
@@ -96,27 +76,16 @@ def _holds_arrays(value: Any) -> bool:
 
 @numpy("ascontiguousarray")
 def ascontiguousarray(a: Any, dtype: Any = None) -> Array:
-    return read_only(asarray(a, dtype).view(np.atleast_1d))
+    return asarray(a, dtype).view_or_copy(np.ascontiguousarray)
 
 
-def read_only(a: Array) -> Array:
-    """For results that NumPy makes a view or a copy according to a memory layout that we do not track."""
-    places = a.places.view()
-    places.flags.writeable = False
-    return Array(a.data, places, a.kind, a.form)
-
-
-@numpy("copy")
-def copy(a: Any) -> Array:
-    return as_array(a).copy()
-
-
-method(Array, "copy")(lambda a: a.copy(a.form))
+numpy("copy")(lambda a: array(a))
+method(Array, "copy")(lambda a: a.copy(a.form).row_major())
 
 
 @method(Array, "astype")
 def astype(a: Array, dtype: Any, copy: Any = True) -> Array:
-    made = ar.cast(a, kind_of(dtype, Kind.FLOAT))
+    made = ar.cast(a, kind_of(dtype))
     return made.copy(Form.ARRAY if a.form is Form.ARRAY else Form.NUMPY_SCALAR) if plain(copy) else made
 
 
@@ -136,14 +105,14 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
 @numpy("full")
 def full(shape: Any, fill_value: Any, dtype: Any = None) -> Array:
-    return Array.of(
-        np.broadcast_to(asarray(fill_value, dtype).refs, as_shape(shape)), kind_of(dtype, as_array(fill_value).kind)
-    )
+    fill = asarray(fill_value, dtype)
+    return Array.of(np.broadcast_to(fill.refs, as_shape(shape)), fill.kind).row_major()
 
 
 @numpy("full_like")
 def full_like(a: Any, fill_value: Any, dtype: Any = None) -> Array:
-    return full(as_array(a).shape, fill_value, dtype or _dtype(as_array(a)))
+    a = as_array(a)
+    return full(a.shape, fill_value, dtype or dtype_of(a)).copy().row_major(a.is_row_major)
 
 
 def _filled(name: str, value: float) -> None:
@@ -158,17 +127,17 @@ _filled("ones", 1.0)
 @numpy("empty")
 def empty(shape: Any, dtype: Any = None) -> Array:
     """NaN stands for whatever the memory held, so that a filter that reads it fails."""
-    return full(shape, math.nan if kind_of(dtype, Kind.FLOAT) == Kind.FLOAT else 0, dtype)
+    return full(shape, math.nan if kind_of(dtype) == Kind.FLOAT else 0, dtype)
 
 
-numpy("empty_like")(lambda a, dtype=None: empty(as_array(a).shape, dtype or _dtype(as_array(a))))
+numpy("empty_like")(lambda a, dtype=None: empty(as_array(a).shape, dtype or dtype_of(as_array(a))).copy())
 
 
 def _matrix(name: str) -> None:
     @numpy(name)
     def make(N: Any, M: Any = None, k: Any = 0, dtype: Any = None) -> Array:
         shape = as_shape((N, N if settle(M) is None else M))
-        return asarray(lift(getattr(np, name)(*shape, k=as_int(k))), dtype)
+        return asarray(lift(getattr(np, name)(*shape, k=as_int(k))), dtype).row_major()
 
 
 _matrix("eye")
@@ -181,17 +150,19 @@ def arange(*bounds: Any, dtype: Any = None) -> Array:
     numbers = plain(bounds, "the bounds of np.arange")
     start, stop = numbers[:2] if len(numbers) > 1 else (0, *numbers)
     limits.check_size([max(0, math.ceil((stop - start) / (numbers[2] if len(numbers) > 2 else 1)))])
-    return lift(np.arange(*numbers, dtype=None if dtype is None else DTYPES[kind_of(dtype, Kind.FLOAT)]))
+    return lift(np.arange(*numbers, dtype=None if dtype is None else DTYPES[kind_of(dtype)]))
 
 
 @numpy("linspace")
-def linspace(start: Any, stop: Any, num: Any = 50, endpoint: Any = True) -> Array:
-    (count,), closed = as_shape(num), plain(endpoint)
+def linspace(start: Any, stop: Any, num: Any = 50, endpoint: Any = True, *, dtype: Any = None) -> Array:
+    (count,), closed = as_shape(num), bool(plain(endpoint))
+    if count < 0 or kind_of(dtype) != Kind.FLOAT:
+        raise Refused("np.linspace needs a count of 0 or more, and makes floats only")
     step = ar.divide(ar.subtract(stop, start), max(count - closed, 1))
     points = ar.add(ar.multiply(lift(np.arange(count).reshape(-1, *[1] * step.ndim)), step), start)
     if closed and count > 1:
         indexing.set_item(points, -1, stop)
-    return points
+    return points.copy()
 
 
 @numpy("logspace")
@@ -201,7 +172,14 @@ def logspace(start: Any, stop: Any, num: Any = 50, endpoint: Any = True, base: A
 
 @numpy("geomspace")
 def geomspace(start: Any, stop: Any, num: Any = 50, endpoint: Any = True) -> Array:
-    return ar.multiply(start, ar.power(ar.divide(stop, start), linspace(0.0, 1.0, num, endpoint)))
+    ends = ar.divide(as_array((start, stop)), ar.sign(start))
+    machine().fail_if(ar.anywhere(ar.logical_not(ar.greater(ends, 0))), "the ends of np.geomspace differ in sign")
+    first, last = iterate(ar.log(ends))
+    points = ar.multiply(ar.sign(start), ar.exp(linspace(first, last, num, endpoint)))
+    indexing.set_item(points, 0, start)
+    if plain(endpoint) and points.shape[0] > 1:
+        indexing.set_item(points, -1, stop)
+    return points
 
 
 @numpy("diag_indices")
@@ -231,8 +209,9 @@ def indices(dimensions: Any) -> Array:
 
 
 @numpy("ndindex")
-def ndindex(*shape: Any) -> tuple:
-    return tuple(np.ndindex(*as_shape(shape[0] if len(shape) == 1 else shape)))
+def ndindex(*shape: Any) -> Stream:
+    sides = as_shape(shape[0] if len(shape) == 1 else shape)
+    return Stream(lambda: np.ndindex(*sides))
 
 
 @numpy("ndenumerate")
@@ -240,14 +219,3 @@ def ndenumerate(arr: Any) -> Stream:
     return Stream(
         lambda: ((index, indexing.get_item(as_array(arr), index)) for index in np.ndindex(as_array(arr).shape))
     )
-
-
-def _quadrature(family: str, name: str) -> None:
-    real = getattr(getattr(np.polynomial, family), name)
-    function(f"numpy.polynomial.{family}", name)(lambda deg: lift(real(as_shape((deg, deg))[0])))
-
-
-_quadrature("hermite", "hermgauss")
-_quadrature("hermite_e", "hermegauss")
-_quadrature("legendre", "leggauss")
-_quadrature("laguerre", "laggauss")

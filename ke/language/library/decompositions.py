@@ -63,7 +63,7 @@ def symmetric(a: Any, lower: Any) -> Array:
 
 @function("numpy.linalg", "cholesky")
 def cholesky(a: Any, *, upper: Any = False) -> Array:
-    a = symmetric(a, not plain(upper))
+    a = finite(symmetric(a, not plain(upper)))
     L, failed = factor("cholesky", [a], [a.shape[-2:], ()])
     machine().raise_if(ar.anywhere(failed), LinAlgError, "a matrix is not positive definite")
     L = L.rearranged(np.tril)
@@ -102,7 +102,7 @@ def scipy_eigh(a: Any, b: Any = None, *, lower: Any = True, eigvals_only: Any = 
     else:
         whiten = inverse_of_lower(cholesky(symmetric(b, lower)))
         values, vectors = eigh(ar.matmul(ar.matmul(whiten, a), ar.transposed(whiten)))
-        vectors = ar.matmul(ar.transposed(whiten), vectors)
+        vectors = ar.matmul(ar.transposed(whiten), vectors).copy()
     return values if plain(eigvals_only) else (values, vectors)
 
 
@@ -139,7 +139,10 @@ def svd(a: Any, full_matrices: Any = True, compute_uv: Any = True) -> Any:
     return _SVD(parts) if plain(compute_uv) else parts[1]
 
 
-function("scipy.linalg", "svd")(svd)
+@function("scipy.linalg", "svd")
+def scipy_svd(a: Any, full_matrices: Any = True, compute_uv: Any = True, *, check_finite: Any = True) -> Any:
+    scipy_checked(a, check_finite=check_finite)
+    return svd(a, full_matrices, compute_uv)
 
 
 def svdvals(a: Any) -> Array:
@@ -170,7 +173,8 @@ def _spectral(a: Any, name: str, apply: Any) -> Array:
     machine().fail_if(ar.anywhere(lopsided), f"{name} is supported for symmetric matrices only")
     values, vectors = eigh(ar.multiply(0.5, ar.add(a, ar.transposed(a))))
     machine().fail_if(ar.anywhere(ar.less(values, 0)), f"{name} of this matrix is complex")
-    return ar.matmul(ar.multiply(vectors, ar.at(apply(values), (..., None, slice(None)))), ar.transposed(vectors))
+    scaled = ar.multiply(vectors, ar.at(apply(values), (..., None, slice(None))))
+    return ar.matmul(scaled, ar.transposed(vectors)).copy()
 
 
 function("scipy.linalg", "sqrtm")(lambda A: _spectral(A, "sqrtm", ar.sqrt))

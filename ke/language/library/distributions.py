@@ -21,21 +21,9 @@ _LOG_2PI = math.log(2 * math.pi)
 
 
 def _distribution(name: str, **methods: Callable[..., Array]) -> None:
-    def real(method: str) -> Callable[..., Any]:
-        def apply(*args: Any, **kwargs: Any) -> Any:
-            import scipy.stats  # a second to import, and few filters want it
-
-            machine().spend(500)
-            return getattr(getattr(scipy.stats, name), method)(*args, **kwargs)
-
-        return on_constants(apply, f"{name}.{method}")
-
     if "logpdf" in methods:
         methods["pdf"] = lambda *args, **kwargs: ar.exp(methods["logpdf"](*args, **kwargs))
-    constant = () if name == "multivariate_normal" else ("ppf", "isf", "cdf", "sf")
-    table = {
-        method: Native(f"{name}.{method}", f) for method, f in ({key: real(key) for key in constant} | methods).items()
-    }
+    table = {method: Native(f"{name}.{method}", compute) for method, compute in methods.items()}
     FIELDS.update(table)
     LIBRARY.update({f"scipy.stats.{name}.{method}": native for method, native in table.items()})
 
@@ -45,6 +33,15 @@ def _distribution(name: str, **methods: Callable[..., Array]) -> None:
             return Native(native.name, lambda x: native.function(x, *args, **kwargs))
 
         return Namespace({method: fixed(native) for method, native in table.items()})
+
+
+def _special(name: str, *args: Any) -> Array:
+    """Through scipy.special, because scipy.stats takes a second to import."""
+    return on_constants(getattr(scipy.special, name), "a quantile function")(*args)
+
+
+def _placed(standard: Array, loc: Any, scale: Any) -> Array:
+    return ar.where(ar.greater(scale, 0), ar.add(ar.multiply(standard, scale), loc), math.nan, Form.NUMPY_SCALAR)
 
 
 def _standard(x: Any, loc: Any, scale: Any) -> Array:
@@ -64,11 +61,32 @@ def _student_logpdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
     )
 
 
+def _student_cdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
+    """On the data, by the finite series that it has for a whole number of degrees of freedom."""
+    t = _standard(x, loc, scale)
+    if t.values is not None:
+        return _special("stdtr", df, t)
+    df = _whole(df)
+    angle = ar.elementwise("arctan", ar.divide(t, math.sqrt(df)))
+    cos = ar.elementwise("cos", angle)
+    series, term = as_array(0.0), cos if df % 2 else as_array(1.0)
+    for power in range(df % 2, df - 1, 2):
+        series = ar.add(series, term)
+        term = ar.multiply(term, ar.multiply(ar.square(cos), (power + 1) / (power + 2)))
+    series = ar.multiply(ar.elementwise("sin", angle), series)
+    return ar.add(0.5, ar.divide(ar.add(angle, series), math.pi) if df % 2 else ar.divide(series, 2))
+
+
+def _whole(df: Any) -> int:
+    df = plain(df, "the degrees of freedom")
+    if not 0 < df <= 200 or df % 1:
+        raise Refused("the degrees of freedom must be a whole number from 1 to 200")
+    return int(df)
+
+
 def upper_gamma(a: Any, x: Any) -> Array:
     """The regularised upper incomplete gamma function, in the closed form that it has when 2a is an integer."""
-    a = plain(a, "the degrees of freedom")
-    if not 0 < a <= 100 or (2 * a) % 1:
-        raise Refused("the degrees of freedom must be a whole number from 1 to 200")
+    a = _whole(ar.multiply(a, 2)) / 2
     x = ar.minimum(x, 1e4)  # far past underflow, and it keeps inf out
     tail = ar.elementwise("erfc", ar.sqrt(x)) if a % 1 else ar.exp(ar.negative(ar.where(ar.less(x, 0), math.nan, x)))
     for i in range(math.ceil(a) - 1):
@@ -107,10 +125,26 @@ _distribution(
     logpdf=_normal_logpdf,
     cdf=lambda x, loc=0.0, scale=1.0: normal_cdf(_standard(x, loc, scale)),
     sf=lambda x, loc=0.0, scale=1.0: normal_cdf(ar.negative(_standard(x, loc, scale))),
+    ppf=lambda q, loc=0.0, scale=1.0: _placed(_special("ndtri", q), loc, scale),
+    isf=lambda q, loc=0.0, scale=1.0: _placed(ar.negative(_special("ndtri", q)), loc, scale),
 )
-_distribution("chi2", logpdf=_chi2_logpdf, sf=_chi2_sf, cdf=lambda x, df: ar.subtract(1.0, _chi2_sf(x, df)))
-_distribution("t", logpdf=_student_logpdf)
-_distribution("f")
+_distribution(
+    "chi2",
+    logpdf=_chi2_logpdf,
+    cdf=lambda x, df: ar.subtract(1.0, _chi2_sf(x, df)),
+    sf=_chi2_sf,
+    ppf=lambda q, df: ar.multiply(2.0, _special("gammaincinv", ar.divide(df, 2), q)),
+    isf=lambda q, df: _special("chdtri", df, q),
+)
+_distribution(
+    "t",
+    logpdf=_student_logpdf,
+    cdf=_student_cdf,
+    sf=lambda x, df, loc=0.0, scale=1.0: _student_cdf(ar.negative(x), df, ar.negative(loc), scale),
+    ppf=lambda q, df, loc=0.0, scale=1.0: _placed(_special("stdtrit", df, q), loc, scale),
+    isf=lambda q, df, loc=0.0, scale=1.0: _placed(ar.negative(_special("stdtrit", df, q)), loc, scale),
+)
+_distribution("f", ppf=lambda q, dfn, dfd: _special("fdtri", dfn, dfd, q))
 _distribution("multivariate_normal", logpdf=_multivariate_normal_logpdf)
 ufunc("gammaincc", 2, upper_gamma, "scipy.special")
 ufunc("gammainc", 2, lambda a, x: ar.subtract(1.0, upper_gamma(a, x)), "scipy.special")
@@ -123,6 +157,7 @@ for _name in ("ndtri", "erfinv", "chdtri", "gammaincinv"):
 def entropy(pk: Any, *, base: Any = math.e) -> Array:
     shares = ar.divide(pk, total(pk, 0, keepdims=True))
     terms = ar.where(ar.equal(shares, 0), 0.0, ar.multiply(shares, ar.log(shares)))
+    terms = ar.where(ar.less(shares, 0), math.inf, terms)
     return ar.divide(total(terms, 0), ar.negative(ar.log(base)))
 
 

@@ -6,15 +6,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ke.errors import Refused
 from ke.language import arithmetic as ar
 from ke.language import indexing
 from ke.language.arrays import Array, Form, Kind, settle
-from ke.language.convert import as_array, as_int, iterate, plain
-from ke.language.library.creation import asarray
+from ke.language.convert import as_array, as_int, iterate, lift
+from ke.language.dtypes import dtype_of
+from ke.language.library.creation import asarray, full
+from ke.language.library.joining import concatenate
 from ke.language.library.registry import function, method, numpy
-from ke.language.library.shapes import flatten, nonzero
+from ke.language.library.shapes import nonzero
 from ke.language.machine import machine
 from ke.language.objects import Eigenvalues
 
@@ -38,7 +41,7 @@ def ufunc(names: str, inputs: int, compute: Callable[..., Array], module: str = 
         value = compute(*args)
         return stored(value if value.ndim else value.copy(Form.NUMPY_SCALAR), out, where)
 
-    if inputs == 2:
+    if inputs == 2 and module == "numpy":
         for name in names.split():
             function(module, f"{name}.outer")(lambda a, b: compute(ar.at(a, (..., *[None] * as_array(b).ndim)), b))
 
@@ -47,6 +50,11 @@ def as_float(a: Any) -> Array:
     if as_array(a).kind == Kind.BOOL:
         raise Refused("convert these booleans to float first")  # NumPy would answer in float16
     return ar.cast(a, Kind.FLOAT)
+
+
+def counted(a: Any) -> Array:
+    """With booleans as integers."""
+    return ar.cast(a, max(as_array(a).kind, Kind.INT))
 
 
 def absolute(a: Any) -> Array:
@@ -84,7 +92,8 @@ def normal_cdf(a: Any) -> Array:
 
 def gamma(a: Any) -> Array:
     machine().fail_if(ar.anywhere(ar.less_equal(a, 0)), "gamma is supported for positive numbers only")
-    return ar.exp(ar.elementwise("lgamma", a))
+    known = as_array(a).values  # exact, where it stands for a factorial
+    return ar.exp(ar.elementwise("lgamma", a)) if known is None else lift(special.gamma(known))
 
 
 def digamma(a: Any) -> Array:
@@ -92,7 +101,9 @@ def digamma(a: Any) -> Array:
     machine().fail_if(ar.anywhere(ar.less_equal(a, 0)), "digamma is supported for positive numbers only")
     far = ar.add(a, 10.0)
     small = ar.divide(1.0, ar.square(far))
-    series = polyval((1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0.0), small)
+    series = as_array(0.0)
+    for coefficient in (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
+        series = ar.multiply(ar.add(series, coefficient), small)
     steps = ar.reduce("sum", ar.divide(1.0, ar.add(ar.at(a, (..., None)), range(10))), -1)
     return ar.subtract(ar.subtract(ar.log(far), ar.divide(0.5, far)), ar.add(series, steps))
 
@@ -110,81 +121,76 @@ def _sinc(a: Any) -> Array:
     return ar.divide(ar.elementwise("sin", angle), angle)
 
 
+def _xlogy(a: Any, b: Any) -> Array:
+    return ar.multiply(a, ar.log(ar.where(ar.logical_and(ar.equal(a, 0), ar.equal(b, b)), 1.0, b)))
+
+
 def _huber(delta: Any, r: Any) -> Array:
     linear = ar.multiply(delta, ar.subtract(ar.absolute(r), ar.multiply(0.5, delta)))
     inner = ar.where(ar.less_equal(ar.absolute(r), delta), ar.multiply(0.5, ar.square(r)), linear)
     return ar.where(ar.less(delta, 0), math.inf, inner)
 
 
-UNARY: dict[str, Callable[..., Array]] = {
-    name: partial(ar.elementwise, name)
-    for name in [
-        "negative",
-        "sign",
-        "floor",
-        "rint",
-        "sqrt",
-        "exp",
-        "expm1",
-        "log",
-        "log1p",
-        "sin",
-        "cos",
-        "tan",
-        "sinh",
-        "cosh",
-        "tanh",
-    ]
-} | {
-    **{
-        f"arc{name} a{name}": partial(ar.elementwise, f"arc{name}")
-        for name in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
-    },
+def _exact_at_powers(value: Array, a: Any, inverse: Callable[[Array], Array]) -> Array:
+    """log10(1000) must be 3 and not a hair less, because floor or int may come next."""
+    whole = ar.elementwise("rint", value)
+    return ar.where(ar.equal(inverse(whole), a), whole, value)
+
+
+def _logarithm(base: float) -> Callable[[Any], Array]:
+    return lambda a: _exact_at_powers(ar.divide(ar.log(a), math.log(base)), a, partial(ar.power, base))
+
+
+def _cbrt(a: Any) -> Array:
+    root = ar.multiply(ar.sign(a), ar.power(ar.absolute(a), 1 / 3))
+    return _exact_at_powers(root, a, lambda whole: ar.power(whole, 3.0))
+
+
+def _boolean(logical: Callable[..., Array]) -> Callable[..., Array]:
+    def apply(*args: Any) -> Array:
+        if any(as_array(arg).kind != Kind.BOOL for arg in args):
+            raise Refused("the bitwise functions are supported for booleans only")
+        return logical(*args)
+
+    return apply
+
+
+_PRIMITIVE = "negative sign floor rint sqrt exp expm1 log log1p sin cos tan sinh cosh tanh"
+_UNARY: dict[str, Callable[..., Array]] = {
+    **{name: partial(ar.elementwise, name) for name in _PRIMITIVE.split()},
+    **{f"arc{name} a{name}": partial(ar.elementwise, f"arc{name}") for name in "sin cos tan sinh cosh tanh".split()},
     "abs absolute": absolute,
     "fabs": lambda a: ar.absolute(as_float(a)),
-    "square": ar.square,
-    "cbrt": lambda a: ar.multiply(ar.sign(a), ar.power(ar.absolute(a), 1 / 3)),
-    "reciprocal": lambda a: ar.cast(ar.divide(1, a), as_array(a).kind if as_array(a).kind == Kind.INT else Kind.FLOAT),
-    "ceil": lambda a: ar.negative(ar.floor(ar.negative(a))),
+    "square": lambda a: ar.square(counted(a)),
+    "cbrt": _cbrt,
+    "reciprocal": lambda a: ar.cast(ar.divide(1, a), dtype_of(counted(a)).kind),
+    "ceil": ar.ceil,
     "trunc fix": ar.trunc,
     "exp2": lambda a: ar.power(2.0, a),
-    "log2": lambda a: ar.divide(ar.log(a), math.log(2)),
-    "log10": lambda a: ar.divide(ar.log(a), math.log(10)),
+    "log2": _logarithm(2.0),
+    "log10": _logarithm(10.0),
     "deg2rad radians": lambda a: ar.multiply(a, math.pi / 180),
     "rad2deg degrees": lambda a: ar.multiply(a, 180 / math.pi),
     "sinc": _sinc,
-    "conj conjugate": lambda a: as_array(a).copy(),
+    "conj conjugate": lambda a: counted(a).copy(),
     "isnan": ar.isnan,
     "isinf": isinf,
+    "isposinf": lambda a: ar.equal(a, math.inf),
+    "isneginf": lambda a: ar.equal(a, -math.inf),
     "isfinite": ar.isfinite,
     "signbit": signbit,
     "logical_not": ar.logical_not,
+    "invert bitwise_not": _boolean(ar.logical_not),
 }
-BINARY: dict[str, Callable[..., Array]] = {
-    name: getattr(ar, name)
-    for name in [
-        "add",
-        "subtract",
-        "multiply",
-        "floor_divide",
-        "maximum",
-        "minimum",
-        "less",
-        "less_equal",
-        "greater",
-        "greater_equal",
-        "equal",
-        "not_equal",
-        "logical_and",
-        "logical_or",
-        "logical_xor",
-    ]
-} | {
+_ARITHMETIC = "add subtract multiply floor_divide fmod maximum minimum less less_equal greater greater_equal equal "
+_ARITHMETIC += "not_equal logical_and logical_or logical_xor"
+_BINARY: dict[str, Callable[..., Array]] = {
+    **{name: getattr(ar, name) for name in _ARITHMETIC.split()},
+    **{f"bitwise_{name}": _boolean(getattr(ar, f"logical_{name}")) for name in ("and", "or", "xor")},
     "divide true_divide": ar.divide,
     "power pow": ar.power,
     "float_power": lambda a, b: ar.power(as_float(a), b),
     "mod remainder": ar.remainder,
-    "fmod": partial(ar.elementwise, "fmod"),
     "arctan2 atan2": partial(ar.elementwise, "arctan2"),
     "hypot": hypot,
     "copysign": copysign,
@@ -206,18 +212,13 @@ _SPECIAL: dict[str, Callable[..., Array]] = {
     "ndtr": normal_cdf,
     "exprel": lambda a: ar.where(ar.equal(a, 0), 1.0, ar.divide(ar.elementwise("expm1", a), a)),
 }
-for _names, _compute in UNARY.items():
+for _names, _compute in _UNARY.items():
     ufunc(_names, 1, _compute)
-for _names, _compute in BINARY.items():
+for _names, _compute in _BINARY.items():
     ufunc(_names, 2, _compute)
 for _names, _compute in _SPECIAL.items():
     ufunc(_names, 1, _compute, "scipy.special")
-ufunc(
-    "xlogy",
-    2,
-    lambda a, b: ar.multiply(a, ar.log(ar.where(ar.equal(a, 0), ar.add(ar.multiply(b, 0.0), 1.0), b))),
-    "scipy.special",
-)
+ufunc("xlogy", 2, _xlogy, "scipy.special")
 ufunc("huber", 2, _huber, "scipy.special")
 method(Array, "conj conjugate")(lambda a: a)
 numpy("real")(lambda val: val.real.copy() if isinstance(val, Eigenvalues) else as_array(settle(val)))
@@ -244,6 +245,8 @@ def clip(a: Any, a_min: Any = None, a_max: Any = None, out: Any = None, *, min: 
 @numpy("round around", methods="round")
 def round_(a: Any, decimals: Any = 0) -> Array:
     a, digits = as_array(a), as_int(decimals)
+    if a.kind <= Kind.INT and digits >= 0:
+        return ar.floor(a)
     scale, (there, back) = 10.0 ** abs(digits), (ar.multiply, ar.divide)[:: 1 if digits >= 0 else -1]
     return ar.result(back(ar.elementwise("rint", there(a, scale)), scale).refs, a.kind)
 
@@ -287,25 +290,25 @@ def interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Arr
     return ar.where(ar.greater(x, knots[-1]), levels[-1] if right is None else right, value, Form.NUMPY_SCALAR)
 
 
-@numpy("polyval")
-def polyval(p: Any, x: Any) -> Array:
-    value = as_array(x).rearranged(np.zeros_like)
-    for coefficient in iterate(as_array(p)):
-        value = ar.add(ar.multiply(value, x), coefficient)
-    return value
-
-
 @numpy("diff")
-def diff(a: Any, n: Any = 1, axis: Any = -1) -> Array:
-    a = as_array(a).copy()
-    before = (slice(None),) * ar.axes_of(a, axis)[0]
-    for _ in range(as_int(n)):
+def diff(a: Any, n: Any = 1, axis: Any = -1, prepend: Any = None, append: Any = None) -> Array:
+    a = asarray(a)
+    (axis,), count = ar.axes_of(a, axis), as_int(n)
+    if count <= 0:
+        raise Refused("the order of np.diff must be 1 or more")
+    edge = (*a.shape[:axis], 1, *a.shape[axis + 1 :])
+    parts = [as_array(part) for part in (prepend, a, append) if part is not None]
+    a = concatenate(tuple(part if part.ndim else full(edge, part) for part in parts), axis)
+    before = (slice(None),) * axis
+    for _ in range(count):
         a = ar.subtract(ar.at(a, (*before, slice(1, None))), ar.at(a, (*before, slice(-1))))
     return a
 
 
-@numpy("vander")
-def vander(x: Any, N: Any = None, increasing: Any = False) -> Array:
-    count = as_array(x).size if N is None else as_int(N)
-    powers = as_array(range(count)[:: 1 if plain(increasing) else -1])
-    return ar.power(ar.at(flatten(x), (slice(None), None)), powers)
+@numpy("gradient")
+def gradient(f: Any, spacing: Any = 1.0, /) -> Array:
+    f = as_float(f)
+    if f.ndim != 1 or f.size < 2 or as_array(spacing).ndim:
+        raise Refused("np.gradient is supported for one vector with even spacing")
+    ahead, behind = np.minimum(np.arange(f.size) + 1, f.size - 1), np.maximum(np.arange(f.size) - 1, 0)
+    return ar.divide(ar.subtract(ar.at(f, ahead), ar.at(f, behind)), ar.multiply(lift(ahead - behind), spacing))

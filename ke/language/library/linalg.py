@@ -22,14 +22,15 @@ from ke.language.library.decompositions import (
     svdvals,
     symmetric,
 )
-from ke.language.library.products import kron
+from ke.language.library.products import kron, multi_dot
 from ke.language.library.reductions import count_nonzero, total
 from ke.language.library.registry import function
 from ke.language.library.shapes import flatten
 from ke.language.machine import machine
 from ke.language.objects import Namespace, Unusable
 
-_EPS = float(np.finfo(float).eps)
+EPS = float(np.finfo(float).eps)
+_DOUBLINGS = 16
 _SignedLog = result_type("sign logabsdet")
 
 
@@ -59,8 +60,12 @@ def det(a: Any) -> Array:
 
 @function("numpy.linalg", "slogdet")
 def slogdet(a: Any) -> tuple:
-    value = det(a)
-    return _SignedLog((ar.sign(value), ar.log(ar.absolute(value))))
+    """Rows are scaled first, since this function is for determinants that leave the range of a float."""
+    largest = ar.reduce("max", ar.absolute(matrix(a)), -1, keepdims=True)
+    # By powers of two, so that a singular matrix stays exactly singular.
+    scales = ar.power(2.0, ar.floor(ar.divide(ar.log(ar.where(largest, largest, 1.0)), math.log(2))))
+    value = det(ar.divide(finite(matrix(a)), scales))
+    return _SignedLog((ar.sign(value), ar.add(ar.log(ar.absolute(value)), total(ar.log(scales), (-2, -1)))))
 
 
 @function("numpy.linalg", "pinv")
@@ -71,18 +76,18 @@ def pinv(a: Any, rcond: Any = None, hermitian: Any = False, *, rtol: Any = 1e-15
 
 
 def _default_cutoff(a: Any) -> float:
-    return _EPS * max(matrix(a, square=False).shape[-2:])
+    return EPS * max(matrix(a, square=False).shape[-2:])
 
 
 @function("numpy.linalg", "lstsq")
 def lstsq(a: Any, b: Any, rcond: Any = None) -> tuple:
     if as_array(a).ndim != 2:
         raise Refused("lstsq needs one matrix")
-    cutoff = _default_cutoff(a) if rcond is None else ar.where(ar.less(rcond, 0), _EPS / 2, rcond)
+    cutoff = _default_cutoff(a) if rcond is None else ar.where(ar.less(rcond, 0), EPS / 2, rcond)
     values = svdvals(a)
     rank = count_nonzero(ar.greater(values, ar.multiply(cutoff, ar.at(values, 0))))
     return (
-        ar.matmul(pinv(a, cutoff), b),
+        ar.matmul(pinv(a, cutoff), b).copy(),
         Unusable("the residuals of lstsq, whose shape depends on the data"),
         rank,
         values,
@@ -112,13 +117,15 @@ def matrix_power(a: Any, n: Any) -> Array:
 def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Array:
     x = ar.cast(x, Kind.FLOAT)
     axes = ar.axes_of(x, axis)
-    order = (
-        ord if isinstance(ord, Array) and ord.values is None and len(axes) == 1 else plain(ord, "the order of a norm")
-    )
+    computed = isinstance(ord, Array) and ord.values is None and len(axes) == 1
+    order = ord if computed else plain(ord, "the order of a norm")
     if order is None or (order, len(axes)) in ((2, 1), ("fro", 2)):
         return ar.sqrt(total(ar.square(x), axis, keepdims=keepdims))
     sizes = ar.absolute(x)
     if len(axes) == 1:
+        if isinstance(order, Array):
+            usual = ar.logical_and(ar.not_equal(order, 0), ar.isfinite(order))
+            machine().fail_if(ar.anywhere(ar.logical_not(usual)), "the order of a norm is 0 or not finite")
         if order in (math.inf, -math.inf):
             return ar.reduce("max" if order == math.inf else "min", sizes, axis, keepdims)
         if order in (0, 1):
@@ -130,6 +137,14 @@ def norm(x: Any, ord: Any = None, axis: Any = None, keepdims: Any = False) -> Ar
     parts = svdvals(x) if order in ("nuc", 2, -2) else total(ar.absolute(x), -2 if order in (1, -1) else -1)
     value = ar.reduce("sum" if order == "nuc" else "max" if order in (1, 2, math.inf) else "min", parts, -1)
     return value.rearranged(lambda refs: np.expand_dims(refs, axes if plain(keepdims) else ()))
+
+
+@function("numpy.linalg", "vector_norm")
+def vector_norm(x: Any, /, *, axis: Any = None, ord: Any = 2) -> Array:
+    return norm(flatten(x), ord) if axis is None else norm(x, ord, as_int(axis))
+
+
+function("numpy.linalg", "matrix_norm")(lambda x, /, *, ord="fro": norm(x, ord, (-2, -1)))
 
 
 @function("numpy.linalg", "cond")
@@ -199,6 +214,24 @@ def solve_discrete_lyapunov(a: Any, q: Any) -> Array:
     return flat.rearranged(lambda refs: refs.reshape(as_array(q).shape))
 
 
+@function("scipy.linalg", "solve_discrete_are")
+def solve_discrete_are(a: Any, b: Any, q: Any, r: Any) -> Array:
+    """By doubling: round k reaches what the Riccati recursion reaches in 2**k steps."""
+    scipy_checked(a, b, q, r, check_finite=True)
+    A, b, X = matrix(a), matrix(b, square=False), matrix(q)
+    G = ar.matmul(b, solve(r, ar.transposed(b)))
+    for _ in range(_DOUBLINGS):
+        inverse = inv(ar.add(Array.constant(np.eye(A.shape[0])), ar.matmul(G, X)))
+        ahead = ar.matmul(A, inverse)
+        X = ar.add(X, multi_dot((ar.transposed(A), X, inverse, A)))
+        A, G = ar.matmul(ahead, A), ar.add(G, multi_dot((ahead, G, ar.transposed(A))))
+    settled = ar.less(ar.reduce("max", ar.absolute(A)), 1e-8)
+    skew = [ar.greater(norm(ar.subtract(M, ar.transposed(M)), 1), ar.multiply(100 * EPS, norm(M, 1))) for M in (q, r)]
+    machine().fail_if(ar.anywhere(ar.logical_or(*skew)), "a covariance of the Riccati equation is not symmetric")
+    machine().fail_if(ar.anywhere(ar.logical_not(settled)), "the Riccati equation does not converge")
+    return ar.multiply(0.5, ar.add(X, ar.transposed(X))).copy()
+
+
 def _with_scipy_check(name: str, compute: Any) -> None:
     @function("scipy.linalg", name)
     def checked(a: Any, *args: Any, check_finite: Any = True, **kwargs: Any) -> Any:
@@ -215,7 +248,7 @@ _with_scipy_check("det", det)
 _with_scipy_check("norm", norm)
 _with_scipy_check("pinv", _scipy_pinv)
 _with_scipy_check("pinvh", lambda a, *, rtol=None: _scipy_pinv(symmetric(a, True), rtol=rtol))
-_with_scipy_check("lstsq", lambda a, b, cond=None: lstsq(a, b, _EPS if cond is None else cond))
+_with_scipy_check("lstsq", lambda a, b, cond=None: lstsq(a, b, EPS if cond is None else cond))
 
 
 @function("scipy.linalg", "solve_sylvester")

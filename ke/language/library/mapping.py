@@ -11,12 +11,12 @@ from ke.language import indexing
 from ke.language.arrays import Array, Kind
 from ke.language.calls import call
 from ke.language.convert import as_array, iterate
-from ke.language.library.creation import kind_of, read_only
+from ke.language.dtypes import kind_of
+from ke.language.items import set_item
 from ke.language.library.registry import numpy
 from ke.language.library.shapes import broadcast_to, flatten, python_scalar, reshape
 from ke.language.machine import machine
 from ke.language.objects import Function, Native
-from ke.language.operators import set_item
 
 
 @numpy("vectorize")
@@ -26,7 +26,7 @@ def vectorize(pyfunc: Any, otypes: Any = None) -> Native:
         shape = np.broadcast_shapes(*(array.shape for array in arrays))
         columns = [iterate(flatten(broadcast_to(array, shape))) for array in arrays]
         results = [as_array(call(pyfunc, *map(python_scalar, items))) for items in zip(*columns, strict=True)]
-        kind = results[0].kind if otypes is None else kind_of(next(iterate(otypes)), Kind.FLOAT)
+        kind = results[0].kind if otypes is None else kind_of(next(iterate(otypes)))
         if kind == Kind.NUMBER:
             raise Refused("the type of np.vectorize's result depends on the data: give it otypes=[float]")
         return reshape(ar.cast(tuple(results), kind), shape)
@@ -38,7 +38,8 @@ def vectorize(pyfunc: Any, otypes: Any = None) -> Native:
 def apply_along_axis(func1d: Any, axis: Any, arr: Any, *args: Any, **kwargs: Any) -> Array:
     arr = as_array(arr)
     (axis,) = ar.axes_of(arr, axis)
-    lanes = read_only(arr.rearranged(lambda refs: np.moveaxis(refs, axis, -1).reshape(-1, arr.shape[axis])))
+    lanes = arr.rearranged(lambda refs: np.moveaxis(refs, axis, -1).reshape(-1, arr.shape[axis]))
+    lanes.data.lock = "the function of np.apply_along_axis may not change its argument"
     results = [as_array(call(func1d, lane, *args, **kwargs)) for lane in iterate(lanes)]
     if len({result.kind for result in results}) > 1 or results[0].kind == Kind.NUMBER:
         raise Refused("the function of np.apply_along_axis must always return one type")

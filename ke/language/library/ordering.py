@@ -96,12 +96,12 @@ def nanmedian(a: Any) -> Array:
 def quantile(a: Any, q: Any, axis: Any = None) -> Array:
     ordered = sort(_axis_last(a, axis))
     count = ordered.shape[-1]
-    machine().raise_if(
-        ar.anywhere(ar.logical_or(ar.less(q, 0), ar.greater(q, 1))), ValueError, "a quantile is not in [0, 1]"
-    )
+    inside = ar.logical_and(ar.greater_equal(q, 0), ar.less_equal(q, 1))
+    machine().raise_if(ar.anywhere(ar.logical_not(inside)), ValueError, "a quantile is not in [0, 1]")
     place = ar.multiply(ar.at(q, (..., *[None] * ordered.ndim)), count - 1.0)
-    weights = ar.maximum(ar.subtract(1.0, ar.absolute(ar.subtract(place, range(count)))), 0.0)
-    return total(ar.multiply(weights, ordered), -1)
+    # From the lower neighbour, so that a quantile between equal values is exactly that value.
+    low, high = (total(ar.where(ar.equal(end(place), range(count)), ordered, 0.0), -1) for end in (ar.floor, ar.ceil))
+    return ar.add(low, ar.multiply(ar.subtract(high, low), ar.at(ar.subtract(place, ar.floor(place)), (..., 0))))
 
 
 numpy("percentile")(lambda a, q, axis=None: quantile(a, ar.divide(q, 100), axis))
@@ -132,12 +132,15 @@ def isin(element: Any, test_elements: Any) -> Array:
     return ar.cast(count_nonzero(ar.equal(ar.at(element, (..., None)), flatten(test_elements)), -1), Kind.BOOL)
 
 
-numpy("unique")(lambda ar: lift(np.unique(plain(ar, "the argument of np.unique"))))
+def _set_operation(name: str, inputs: int) -> None:
+    @numpy(name)
+    def apply(*args: Any) -> Array:
+        if len(args) != inputs:
+            raise TypeError(f"expected {inputs} positional arguments")
+        machine().spend(sum(as_array(arg).size for arg in args) // 6)
+        return lift(getattr(np, name)(*plain(tuple(map(as_array, args)), f"the arguments of np.{name}")))
 
 
-def _set_operation(name: str) -> None:
-    numpy(name)(lambda a, b: lift(getattr(np, name)(*plain((as_array(a), as_array(b)), "a set"))))
-
-
+_set_operation("unique", 1)
 for _name in ("setdiff1d", "union1d", "intersect1d"):
-    _set_operation(_name)
+    _set_operation(_name, 2)

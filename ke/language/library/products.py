@@ -16,6 +16,7 @@ from ke.language.library.elementwise import stored
 from ke.language.library.reductions import total
 from ke.language.library.registry import function, numpy
 from ke.language.library.shapes import flatten
+from ke.language.machine import machine
 
 
 @numpy("matmul")
@@ -38,6 +39,9 @@ def inner(a: Any, b: Any) -> Array:
 
 numpy("vdot")(lambda a, b: ar.matmul(flatten(a), flatten(b)))
 numpy("vecdot")(lambda a, b: ar.at(ar.matmul(ar.at(a, (..., None, slice(None))), ar.at(b, (..., None))), (..., 0, 0)))
+
+
+numpy("matvec")(lambda a, b: ar.at(ar.matmul(a, ar.at(b, (..., None))), (..., 0)))
 
 
 @numpy("outer")
@@ -86,16 +90,19 @@ def multi_dot(arrays: Any) -> Array:
 @numpy("convolve")
 def convolve(a: Any, v: Any, mode: Any = "full") -> Array:
     a, v = sorted((as_array(a), as_array(v)), key=lambda array: -array.size)
+    if a.ndim != 1 or v.ndim != 1:
+        raise Refused("np.convolve needs two vectors")
     limits.check_size([a.size + v.size, v.size])
     windows = a.rearranged(lambda refs: np.lib.stride_tricks.sliding_window_view(np.pad(refs, v.size - 1), v.size))
     start = {"full": 0, "same": (v.size - 1) // 2, "valid": v.size - 1}[plain(mode)]
-    count = len(np.convolve(a.places, v.places, plain(mode)))
+    count = {"full": a.size + v.size - 1, "same": a.size, "valid": a.size - v.size + 1}[plain(mode)]
     return ar.matmul(ar.at(windows, slice(start, start + count)), ar.at(v, slice(None, None, -1)))
 
 
 @numpy("einsum")
 def einsum(subscripts: Any, *operands: Any, optimize: Any = False) -> Array:
     text = plain(subscripts).replace(" ", "")
+    machine().spend(30 * len(operands) + len(operands) ** 2 // 10)
     arrays = [as_array(operand) for operand in operands]
     inputs, output = _labels(text, arrays)
     if any(array.kind == Kind.BOOL for array in arrays):

@@ -2,30 +2,40 @@
 
 import ast
 import builtins
-import functools
 from collections.abc import Iterator
 from typing import Any
 
 from ke.errors import Refused
 from ke.language import arithmetic as ar
 from ke.language import limits
-from ke.language.arrays import Array, Form, Kind, merge, options, settle
+from ke.language.arrays import Array, Form, Kind, is_known_integer, merge, options, settle
 from ke.language.calls import call
 from ke.language.convert import as_array, as_bool, as_int, iterate, plain, truth
+from ke.language.items import get_item
 from ke.language.library.elementwise import absolute, round_
-from ke.language.library.registry import LIBRARY, define, function
+from ke.language.library.registry import define, function
 from ke.language.library.scalar_math import scalar, to_integer
 from ke.language.library.shapes import python_scalar
 from ke.language.machine import machine
-from ke.language.objects import Class, Decorated, Dict, Eigenvalues, Function, List, Native, Stream, Unusable, describe
-from ke.language.operators import get_item, operate
+from ke.language.objects import (
+    Class,
+    Dict,
+    Eigenvalues,
+    Function,
+    List,
+    Native,
+    OpenRange,
+    Stream,
+    Unusable,
+    members_of,
+)
+from ke.language.operators import operate
 
 _ERRORS = "BaseException Exception ArithmeticError ZeroDivisionError OverflowError FloatingPointError ValueError "
 _ERRORS += "TypeError LookupError IndexError KeyError RuntimeError AssertionError StopIteration NotImplementedError "
 _ERRORS += "AttributeError ImportError Warning RuntimeWarning UserWarning"
 for _name in _ERRORS.split():
     define("builtins", _name, getattr(builtins, _name))
-define("builtins", "object", Unusable("the type object"))
 define("builtins", "str", Native("str", lambda value: Unusable("a formatted text")))
 
 
@@ -38,24 +48,39 @@ builtin("slice")(slice)
 builtin("bool")(lambda value=False, /: as_bool(truth(value)))
 builtin("pow")(lambda base, exp: operate(ast.Pow, base, exp))
 builtin("divmod")(lambda a, b, /: (operate(ast.FloorDiv, a, b), operate(ast.Mod, a, b)))
-builtin("range")(lambda *bounds: range(*(as_int(bound, "the length of a loop") for bound in bounds)))
 builtin("list")(lambda items=(), /: List(iterate(items)))
 builtin("tuple")(lambda items=(), /: List(iterate(items)).items)
 builtin("frozenset set")(lambda items=(), /: frozenset(plain(item, "an item of a set") for item in iterate(items)))
-builtin("callable")(lambda value, /: isinstance(settle(value), (Function, Native, Class)))
-for _name in ("staticmethod", "classmethod", "property"):
-    builtin(_name)(functools.partial(Decorated, _name))
+
+
+@builtin("callable")
+def callable_(value: Any, /) -> bool:
+    value = settle(value)
+    if isinstance(value, Unusable):
+        raise Refused(f"cannot test {value.what}")
+    return isinstance(value, (Function, Native, Class, type)) or "__call__" in members_of(value)
+
+
+@builtin("range")
+def range_(*bounds: Any) -> range | OpenRange:
+    start, stop, step = (0, *bounds, 1) if len(bounds) == 1 else (*bounds, 1) if len(bounds) == 2 else bounds
+    start, step = as_int(start, "the start of a range"), as_int(step, "the step of a range")
+    if not all(map(is_known_integer, options(stop))) and as_array(stop).kind == Kind.INT and step > 0:
+        return OpenRange(start, scalar(stop).copy(Form.NUMPY_SCALAR), step)
+    return range(start, as_int(stop, "the end of a range"), step)
 
 
 @builtin("float")
 def float_(value: Any = 0.0, /) -> Any:
-    return float(value) if isinstance(value, (str, int, float)) else python_scalar(ar.cast(scalar(value), Kind.FLOAT))
+    if isinstance(value, (str, int, float)):
+        return float(plain(value))
+    return python_scalar(ar.cast(scalar(value), Kind.FLOAT))
 
 
 @builtin("int")
 def int_(value: Any = 0, /) -> Any:
-    if all(isinstance(case, int) for case in options(value)):
-        return int(settle(value))
+    if all(map(is_known_integer, options(value))):
+        return int(plain(value))
     return to_integer(value)
 
 
@@ -63,18 +88,27 @@ def int_(value: Any = 0, /) -> Any:
 def abs_(value: Any, /) -> Any:
     if all(isinstance(case, int) for case in options(value)) or isinstance(value, float):
         return abs(settle(value))
-    if isinstance(value, (List, tuple)):
+    if isinstance(value, (List, tuple, range)):
         raise Refused("abs needs a number or an array")
-    return absolute(value) if isinstance(value, Eigenvalues) else absolute(value).copy(as_array(value).form)
+    if isinstance(value, Eigenvalues) or as_array(value).form in (Form.ARRAY, Form.NUMPY_SCALAR):
+        return absolute(value)
+    return absolute(value).copy(as_array(value).form)
 
 
 @builtin("round")
 def round_builtin(number: Any, ndigits: Any = None) -> Any:
+    if scalar(number).form is Form.ARRAY:
+        raise Refused("round takes a number, not an array: use np.round")
     if ndigits is None:
         return to_integer(ar.elementwise("rint", scalar(number)))
     limits.check_size([as_int(ndigits)])
     if isinstance(number, (int, float)):
         return round(number, as_int(ndigits))
+    if scalar(number).form is not Form.NUMPY_SCALAR:
+        # Python rounds the exact decimal value. NumPy's way agrees, except where scaling lands on a half.
+        half = ar.equal(ar.absolute(ar.fmod(ar.multiply(number, 10.0 ** as_int(ndigits)), 1.0)), 0.5)
+        inexact = ar.not_equal(ar.fmod(ar.multiply(number, 1024.0), 1.0), 0)
+        machine().fail_if(truth(ar.logical_and(half, inexact)), "round meets a tie: use np.round")
     return round_(scalar(number), ndigits).copy(scalar(number).form)
 
 
@@ -85,6 +119,8 @@ def length(value: Any, /) -> int:
         return len(value.items)
     if isinstance(value, (tuple, range, str, frozenset)):
         return len(value)
+    if isinstance(value, OpenRange) or (isinstance(value, Stream) and not value.once):
+        return len(list(iterate(value)))
     if not as_array(value).ndim:
         raise Refused("a number has no length")
     return as_array(value).shape[0]
@@ -128,14 +164,25 @@ def reversed_(sequence: Any, /) -> Stream:
 
     if isinstance(settle(sequence), Dict):
         raise Refused("make a list of the dict first")
+    if isinstance(settle(sequence), OpenRange):
+        sequence = tuple(iterate(sequence))
     return Stream(backwards)
 
 
-builtin("iter")(lambda iterable, /: iterable if isinstance(iterable, Stream) else Stream(lambda: iterate(iterable)))
+@builtin("iter")
+def iter_(iterable: Any, /) -> Stream:
+    return iterable if _is_iterator(iterable) else Stream(lambda: iterate(iterable))
+
+
+def _is_iterator(value: Any) -> bool:
+    value = settle(value)
+    return isinstance(value, Stream) and value.once
 
 
 @builtin("next")
 def next_(iterator: Any, /, *default: Any) -> Any:
+    if not _is_iterator(iterator):
+        raise Refused("next needs an iterator")
     for item in iterate(iterator):
         return item
     machine().raise_if(not default, StopIteration, "the iterator is empty")
@@ -205,28 +252,3 @@ def sorted_(iterable: Any, /, *, key: Any = None, reverse: Any = False) -> List:
             a, b = entries[i - 1], entries[i]
             entries[i - 1], entries[i] = _pick(before, b, a, (b, a), (a, b))
     return List(item for _, item in entries)
-
-
-@builtin("isinstance")
-def isinstance_(value: Any, kinds: Any, /) -> bool:
-    value = settle(value)
-    if isinstance(kinds, tuple):
-        return any(isinstance_(value, kind) for kind in kinds)
-    if kinds is LIBRARY["numpy.ndarray"]:
-        return isinstance(value, Eigenvalues) or (isinstance(value, Array) and value.form is Form.ARRAY)
-    for name, container in (("list", List), ("tuple", tuple), ("dict", Dict), ("str", str)):
-        if kinds is LIBRARY[f"builtins.{name}"] and not isinstance(value, Unusable):
-            return isinstance(value, container)
-    is_array = isinstance(value, Array) and value.form is Form.ARRAY
-    if kinds in (LIBRARY["builtins.float"], LIBRARY["builtins.int"]):
-        if is_array or value is None or isinstance(value, (List, tuple, Dict, str)):
-            return False
-        if as_array(value).kind == Kind.FLOAT:
-            return kinds is LIBRARY["builtins.float"]
-    raise Refused(f"this isinstance test of {describe(value)} is not supported")
-
-
-@function("numpy", "isscalar")
-def isscalar(element: Any) -> bool:
-    element = settle(element)
-    return isinstance(element, (int, float, str)) or (isinstance(element, Array) and element.form is not Form.ARRAY)

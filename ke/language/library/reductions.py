@@ -8,16 +8,20 @@ import numpy as np
 
 from ke.errors import Refused
 from ke.language import arithmetic as ar
+from ke.language import indexing
 from ke.language.arrays import Array, Form, Kind, settle
 from ke.language.convert import as_array, as_bool, iterate, plain, truth
-from ke.language.library.creation import kind_of
-from ke.language.library.elementwise import clip, isclose, logaddexp
+from ke.language.dtypes import kind_of
+from ke.language.library.elementwise import clip, counted, isclose, logaddexp
+from ke.language.library.joining import append
 from ke.language.library.registry import function, numpy
-from ke.language.library.shapes import append, flatten
+from ke.language.library.shapes import flatten
 from ke.language.machine import machine
 
 
 def _typed(a: Any, dtype: Any) -> Array:
+    if kind_of(dtype) == Kind.BOOL:
+        raise Refused("a sum or a product of type bool is not supported: use np.any or np.all")
     return ar.cast(a, kind_of(dtype, as_array(a).kind))
 
 
@@ -36,8 +40,10 @@ def _extreme(op: str, pick: Callable[..., Array], neutral: float) -> None:
     def extreme(a: Any, axis: Any = None, *, keepdims: Any = False, initial: Any = None) -> Array:
         if initial is None:
             return ar.reduce(op, a, axis, keepdims)
-        initial = ar.cast(initial, as_array(a).kind)
-        return pick(ar.reduce(op, a, axis, keepdims), initial) if as_array(a).size or axis is not None else initial
+        initial = indexing.converted(initial, as_array(a)).copy(Form.NUMPY_SCALAR)
+        if as_array(a).size:
+            return pick(ar.reduce(op, a, axis, keepdims), initial)
+        return initial.rearranged(lambda refs: np.broadcast_to(refs, total(a, axis, keepdims=keepdims).shape))
 
     @numpy(f"nan{op}")
     def ignoring_nan(a: Any, axis: Any = None, *, keepdims: Any = False) -> Array:
@@ -86,7 +92,9 @@ def _count(a: Any, axis: Any) -> int:
 
 
 @numpy("mean", methods="mean")
-def mean(a: Any, axis: Any = None, *, keepdims: Any = False) -> Array:
+def mean(a: Any, axis: Any = None, dtype: Any = None, *, keepdims: Any = False) -> Array:
+    if kind_of(dtype) != Kind.FLOAT:
+        raise Refused("a mean must be of type float")
     return ar.divide(ar.reduce("sum", a, axis, keepdims), _count(a, axis))
 
 
@@ -109,6 +117,15 @@ def nansum(a: Any, axis: Any = None, *, keepdims: Any = False) -> Array:
 @numpy("nanmean")
 def nanmean(a: Any, axis: Any = None, *, keepdims: Any = False) -> Array:
     return ar.divide(nansum(a, axis, keepdims=keepdims), count_nonzero(ar.equal(a, a), axis, keepdims=keepdims))
+
+
+@numpy("nanvar")
+def nanvar(a: Any, axis: Any = None, *, keepdims: Any = False) -> Array:
+    squares = ar.where(ar.isnan(a), 0.0, ar.square(ar.subtract(a, nanmean(a, axis, keepdims=True))))
+    return ar.divide(total(squares, axis, keepdims=keepdims), count_nonzero(ar.equal(a, a), axis, keepdims=keepdims))
+
+
+numpy("nanstd")(lambda a, axis=None, *, keepdims=False: ar.sqrt(nanvar(a, axis, keepdims=keepdims)))
 
 
 @numpy("average")
@@ -167,8 +184,8 @@ def _scan(combine: Callable[..., Array], a: Any, axis: Any) -> Array:
 
 def _cumulative(name: str, combine: Callable[..., Array]) -> None:
     @numpy(name, methods=name)
-    def cumulative(a: Any, axis: Any = None) -> Array:
-        a = ar.cast(a, max(as_array(a).kind, Kind.INT))
+    def cumulative(a: Any, axis: Any = None, dtype: Any = None) -> Array:
+        a = counted(_typed(a, dtype))
         return _scan(combine, flatten(a), 0) if settle(axis) is None else _scan(combine, a, axis)
 
 
@@ -178,8 +195,7 @@ _cumulative("cumprod", ar.multiply)
 
 def _reducible(name: str, combine: Callable[..., Array]) -> None:
     def scan(array: Any, axis: Any = 0) -> Array:
-        counted = name in ("add", "multiply")
-        return _scan(combine, ar.cast(array, max(as_array(array).kind, Kind.INT)) if counted else array, axis)
+        return _scan(combine, counted(array) if name in ("add", "multiply") else array, axis)
 
     function("numpy", f"{name}.accumulate")(scan)
     function("numpy", f"{name}.reduce")(
@@ -190,10 +206,13 @@ def _reducible(name: str, combine: Callable[..., Array]) -> None:
 for _name in ("add", "multiply", "maximum", "minimum"):
     _reducible(_name, getattr(ar, _name))
 _reducible("logaddexp", logaddexp)
+numpy("logical_and.reduce")(lambda array, axis=0: all_(array, axis))
+numpy("logical_or.reduce")(lambda array, axis=0: any_(array, axis))
 
 
 @function("scipy.special", "logsumexp")
-def logsumexp(a: Any, axis: Any = None, b: Any = 1.0, keepdims: Any = False) -> Array:
+def logsumexp(a: Any, axis: Any = None, b: Any = None, keepdims: Any = False) -> Array:
+    b = 1.0 if b is None else b
     a = ar.where(ar.equal(b, 0), -math.inf, a)
     top = ar.reduce("max", a, axis, True)
     top = ar.where(ar.isfinite(top), top, 0.0)

@@ -1,10 +1,15 @@
 """The names that a filter can reach. A function takes only the arguments that it implements; any other is refused."""
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import numpy as np
+
+from ke.language import limits
 from ke.language.arrays import Array
-from ke.language.convert import lift, plain
+from ke.language.convert import as_array, lift, plain
+from ke.language.machine import machine
 from ke.language.objects import Module, Native
 
 LIBRARY: dict[str, Any] = {}  # by dotted name
@@ -52,10 +57,13 @@ def numpy(names: str, methods: str = "") -> Callable[[F], F]:
 
 
 def on_constants(real: Callable[..., Any], name: str) -> Callable[..., Any]:
-    """A library's own function, for arguments that do not depend on the data. It must be cheap for all of them."""
+    """A library's own elementwise function, for arguments that do not depend on the data."""
 
-    def apply(*args: Any, **kwargs: Any) -> Any:
-        what = f"the arguments of {name}"
-        return lift(real(*plain(args, what), **{key: plain(value, what) for key, value in kwargs.items()}))
+    def apply(*args: Any) -> Any:
+        numbers = plain(tuple(map(as_array, args)), f"the arguments of {name}")
+        shape = np.broadcast(*numbers).shape
+        limits.check_size(shape)
+        machine().spend(20 * math.prod(shape))
+        return lift(real(*numbers))
 
     return apply

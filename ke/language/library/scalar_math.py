@@ -43,27 +43,8 @@ def _checked(name: str, compute: Callable[..., Array], infinite: type | None = N
         return python_scalar(value.copy(Form.PYTHON_SCALAR))
 
 
-_TOTAL = set(
-    [
-        "fabs",
-        "atan",
-        "atan2",
-        "tanh",
-        "asinh",
-        "erf",
-        "erfc",
-        "cbrt",
-        "copysign",
-        "radians",
-        "degrees",
-        "hypot",
-        "exp",
-        "exp2",
-        "expm1",
-        "sinh",
-        "cosh",
-    ]
-)
+# Defined for every number, so they need no test for a domain error.
+_TOTAL = "fabs atan atan2 tanh asinh erf erfc cbrt copysign radians degrees hypot exp exp2 expm1 sinh cosh".split()
 
 
 def _from_numpy(names: str, infinite: type | None = None, module: str = "numpy") -> None:
@@ -95,7 +76,13 @@ def _power(base: Array, exponent: Array) -> Array:
     return ar.where(pole, math.nan, ar.power(base, exponent))
 
 
+def _nearest_remainder(x: Array, y: Array) -> Array:
+    rest = ar.fmod(x, ar.multiply(2.0, y))  # by 2y, so that a tie goes to the even multiple
+    return ar.subtract(rest, ar.multiply(ar.elementwise("rint", ar.divide(rest, y)), y))
+
+
 _checked("pow", _power, OverflowError)
+_checked("remainder", _nearest_remainder)
 
 
 def to_integer(value: Any) -> Any:
@@ -141,6 +128,7 @@ def _counting(name: str) -> None:
     def count(*args: Any) -> int:
         if any(abs(as_int(arg)) > limits.ELEMENTS for arg in args):
             raise limits.TooLarge("an integer is too large")
+        machine().spend(max(map(abs, plain(args))) // 10)
         return lift(getattr(math, name)(*plain(args)))
 
 

@@ -1,20 +1,19 @@
 """Functions that only move elements. Real NumPy does the moving, on references."""
 
 from collections.abc import Callable
-from functools import partial
 from operator import attrgetter
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ke.errors import Refused
 from ke.language import arithmetic as ar
 from ke.language import indexing, limits
 from ke.language.arrays import Array, Form, Kind, settle
-from ke.language.convert import as_array, as_int, iterate, lift, plain
-from ke.language.library.creation import arange, as_shape, asarray, read_only
-from ke.language.library.registry import ATTRIBUTES, define, function, method, numpy
+from ke.language.convert import as_array, as_element, as_int, lift, plain
+from ke.language.library.creation import as_shape, asarray
+from ke.language.library.registry import ATTRIBUTES, method, numpy
+from ke.language.machine import machine
 from ke.language.objects import Indexer, List
 
 ATTRIBUTES.update({(Array, name): attrgetter(name) for name in ("shape", "ndim", "size")})
@@ -28,31 +27,21 @@ ATTRIBUTES[Array, "imag"] = lambda a: a.rearranged(np.zeros_like)
 
 
 def _mover(real: Callable[..., Any]) -> Callable[..., Array]:
-    """For a function of one array and plain options, whose result is no larger than the array squared."""
+    """For a function of one array and plain options."""
 
     def move(a: Any, *args: Any, **kwargs: Any) -> Array:
         args, kwargs = plain(args, "an option"), {key: plain(value, "an option") for key, value in kwargs.items()}
         if "order" in kwargs or "out" in kwargs:
             raise Refused("`order` and `out` are not supported here")
+        if real in (np.triu, np.tril) and as_array(a).ndim == 1:  # a vector gives a matrix
+            limits.check_size(as_array(a).shape * 2)
+        machine().spend(5)
         return asarray(a).view(lambda refs: real(refs, *args, **kwargs))
 
     return move
 
 
-for _name in [
-    "transpose",
-    "matrix_transpose",
-    "moveaxis",
-    "expand_dims",
-    "flip",
-    "flipud",
-    "fliplr",
-    "rot90",
-    "roll",
-    "triu",
-    "tril",
-    "delete",
-]:
+for _name in "transpose matrix_transpose moveaxis expand_dims flip flipud fliplr rot90 roll triu tril delete".split():
     numpy(_name)(_mover(getattr(np, _name)))
 for _name in ("swapaxes", "squeeze", "diagonal"):
     numpy(_name, methods=_name)(_mover(getattr(np, _name)))
@@ -78,7 +67,9 @@ def diag(v: Any, k: Any = 0) -> Array:
     return v.view(lambda refs: np.diag(refs, k))
 
 
-numpy("diagflat")(lambda v, k=0: diag(flatten(v), k))
+@numpy("diagflat")
+def diagflat(v: Any, k: Any = 0) -> Array:
+    return diag(flatten(v), k)
 
 
 def _order(order: Any) -> Any:
@@ -90,9 +81,8 @@ def _order(order: Any) -> Any:
 @numpy("reshape")
 def reshape(a: Any, shape: Any, order: Any = "C") -> Array:
     a = asarray(a)
-    reshaped = a.view(lambda refs: refs.reshape(plain(shape, "a shape"), order=_order(order)))
-    is_matrix = sum(side > 1 for side in a.shape) > 1
-    return read_only(reshaped) if is_matrix else reshaped
+    move = a.view if a.size in a.shape else a.view_or_copy  # a vector takes any shape without a copy
+    return move(lambda refs: refs.reshape(plain(shape, "a shape"), order=_order(order)))
 
 
 method(Array, "reshape")(lambda a, *shape, order="C": reshape(a, shape[0] if len(shape) == 1 else shape, order))
@@ -100,9 +90,7 @@ method(Array, "reshape")(lambda a, *shape, order="C": reshape(a, shape[0] if len
 
 @numpy("ravel", methods="ravel")
 def ravel(a: Any, order: Any = "C") -> Array:
-    a = asarray(a)
-    raveled = a.view(lambda refs: refs.ravel(_order(order)))
-    return read_only(raveled) if sum(side > 1 for side in a.shape) > 1 else raveled
+    return asarray(a).view_or_copy(lambda refs: refs.ravel(_order(order)))
 
 
 @method(Array, "flatten")
@@ -124,7 +112,13 @@ ATTRIBUTES[Array, "flat"] = _flat
 
 @numpy("broadcast_to")
 def broadcast_to(array: Any, shape: Any) -> Array:
-    return read_only(asarray(array).view(lambda refs: np.broadcast_to(refs, as_shape(shape))))
+    return asarray(array).view(lambda refs: np.broadcast_to(refs, as_shape(shape)))
+
+
+@numpy("broadcast_arrays")
+def broadcast_arrays(*args: Any) -> tuple:
+    shape = np.broadcast_shapes(*(as_array(arg).shape for arg in args))
+    return tuple(broadcast_to(arg, shape) for arg in args)
 
 
 @numpy("tile")
@@ -147,95 +141,14 @@ def resize(a: Any, new_shape: Any) -> Array:
 @numpy("pad")
 def pad(array: Any, pad_width: Any, mode: Any = "constant", constant_values: Any = 0) -> Array:
     array, widths = as_array(array), plain(pad_width, "a width")
+    machine().spend(20 + int(np.max(widths)))
     limits.check_size(side + 2 * int(np.max(widths)) for side in array.shape)
     if plain(mode) in ("edge", "wrap", "reflect", "symmetric"):
         return array.rearranged(lambda refs: np.pad(refs, widths, plain(mode)))
     if plain(mode) != "constant":
         raise Refused(f"the mode {plain(mode)!r} of np.pad is not supported")
-    fill = ar.cast(constant_values, array.kind).refs
+    fill = indexing.converted(constant_values, array).refs
     return array.rearranged(lambda refs: np.pad(refs, widths, constant_values=fill))
-
-
-def _stacked(stack: Callable[..., np.ndarray], /, tup: Any) -> Array:
-    return _joined(tup, stack)
-
-
-def _joined(parts: Any, join: Callable[[list[np.ndarray]], np.ndarray]) -> Array:
-    arrays = [as_array(part) for part in iterate(parts)]
-    limits.check_size([sum(array.size for array in arrays)])
-    return Array.of(join([array.refs for array in arrays]), max(array.kind for array in arrays))
-
-
-numpy("concatenate concat")(lambda arrays, axis=0: _joined(arrays, lambda refs: np.concatenate(refs, plain(axis))))
-numpy("stack")(lambda arrays, axis=0: _joined(arrays, lambda refs: np.stack(refs, plain(axis))))
-for _name in ("hstack", "vstack", "dstack", "column_stack"):
-    numpy(_name)(partial(_stacked, getattr(np, _name)))
-
-
-@numpy("append")
-def append(arr: Any, values: Any, axis: Any = None) -> Array:
-    return _joined((arr, values), lambda refs: np.append(refs[0], refs[1], plain(axis)))
-
-
-@numpy("insert")
-def insert(arr: Any, obj: Any, values: Any, axis: Any = None) -> Array:
-    arr = as_array(arr)
-    inserted = ar.cast(values, arr.kind).refs
-    return arr.rearranged(lambda refs: np.insert(refs, plain(obj, "an index"), inserted, plain(axis)))
-
-
-@numpy("block")
-def block(arrays: Any) -> Array:
-    leaves: list[Array] = []
-
-    def nested(value: Any) -> Any:
-        if isinstance(settle(value), List):
-            return [nested(item) for item in iterate(value)]
-        leaves.append(as_array(value))
-        limits.check_size([sum(leaf.size for leaf in leaves)])
-        return leaves[-1].refs
-
-    return Array.of(np.block(nested(arrays)), max(leaf.kind for leaf in leaves))
-
-
-@function("scipy.linalg", "block_diag")
-def block_diag(*arrs: Any) -> Array:
-    limits.check_size(np.sum([np.atleast_2d(as_array(a).places).shape for a in arrs], axis=0))
-    return _joined(arrs, lambda refs: scipy.linalg.block_diag(*refs))
-
-
-@function("scipy.linalg", "toeplitz")
-def toeplitz(c: Any, r: Any = None) -> Array:
-    return _joined((c, c if r is None else r), lambda refs: scipy.linalg.toeplitz(*map(np.ravel, refs)))
-
-
-def _concatenator(real: Any) -> Indexer:
-    def get(index: Any) -> Array:
-        def expanded(part: Any) -> Any:
-            return arange(part.start or 0, part.stop, part.step or 1) if isinstance(part, slice) else part
-
-        parts = index if isinstance(index, tuple) else (index,)
-        return _joined(tuple(map(expanded, parts)), lambda refs: real[tuple(refs)])
-
-    return Indexer(get)
-
-
-define("numpy", "r_", _concatenator(np.r_))
-define("numpy", "c_", _concatenator(np.c_))
-define("numpy", "s_", Indexer(lambda index: index))
-
-
-def _splitter(name: str) -> None:
-    @numpy(name)
-    def split(ary: Any, indices_or_sections: Any, **options: Any) -> List:
-        cuts, settings = plain(indices_or_sections, "a split"), {key: plain(value) for key, value in options.items()}
-        limits.check_size([cuts] if isinstance(cuts, int) else [])
-        ary = asarray(ary)
-        return List(Array(ary.data, places, ary.kind) for places in getattr(np, name)(ary.places, cuts, **settings))
-
-
-for _name in ("split", "array_split", "hsplit", "vsplit"):
-    _splitter(_name)
 
 
 @numpy("meshgrid")
@@ -258,8 +171,8 @@ def ix_(*args: Any) -> tuple:
 
 def _mask(a: Any) -> Any:
     mask = ar.cast(a, Kind.BOOL)
-    if mask.values is None and mask.size > 6:
-        raise Refused("the nonzero places of more than 6 elements give a shape that depends on the data")
+    if mask.values is None and mask.size > limits.MASK_CASES:
+        raise Refused("the nonzero places of so many elements give a shape that depends on the data")
     return plain(mask)
 
 
@@ -319,6 +232,16 @@ def putmask(a: Any, mask: Any, values: Any) -> None:
     indexing.write(a, ar.where(reshape(mask, a.shape), resize(values, a.shape), a))
 
 
+@numpy("add.at")
+def add_at(a: Any, indices: Any, b: Any) -> None:
+    """Unlike `a[indices] += b`, it adds once for each time that an index appears."""
+    a = _target(a)
+    places = indexing.get_item(lift(np.arange(a.size).reshape(a.shape)), indices)
+    hits = ar.equal(ar.at(flatten(places), (slice(None), None)), range(a.size))
+    added = ar.where(hits, ar.at(flatten(broadcast_to(b, as_array(places).shape)), (slice(None), None)), False)
+    indexing.update(a, ar.add(a, reshape(ar.reduce("sum", added, 0), a.shape)))
+
+
 method(Array, "fill")(lambda a, value: indexing.write(a, reshape(value, ())))
 
 
@@ -329,11 +252,10 @@ def item(a: Array, *index: Any) -> Any:
 
 
 def python_scalar(value: Any) -> Any:
-    if not isinstance(value, Array):
-        return value
-    return value.copy(Form.PYTHON_SCALAR) if value.values is None else plain(value)
+    value = as_array(settle(value))
+    return as_element(value.copy(Form.PYTHON_SCALAR)) if value.values is None else plain(value)
 
 
 @method(Array, "tolist")
-def tolist(a: Any) -> Any:
-    return List(map(tolist, iterate(a))) if isinstance(a, Array) and a.ndim else python_scalar(a)
+def tolist(a: Array) -> Any:
+    return List(tolist(ar.at(a, i)) for i in range(a.shape[0])) if a.ndim else python_scalar(a)

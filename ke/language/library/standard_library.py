@@ -1,7 +1,6 @@
 """The pure helpers of Python's standard library."""
 
 import ast
-import dataclasses
 import functools
 import itertools
 import typing
@@ -9,16 +8,17 @@ from typing import Any
 
 from ke.errors import Refused
 from ke.language import limits
-from ke.language.arrays import Array, Form, settle
+from ke.language.arrays import Form, Kind, settle
 from ke.language.calls import bound, call, get_attribute
 from ke.language.convert import as_array, as_int, iterate, plain
+from ke.language.items import get_item
 from ke.language.library.ordering import median
 from ke.language.library.python_builtins import holds, sorted_
 from ke.language.library.reductions import mean, std, var
-from ke.language.library.registry import LIBRARY, define, function
+from ke.language.library.registry import define, function
 from ke.language.machine import Handler, machine
-from ke.language.objects import Class, Decorated, Dict, Instance, List, Native, Stream, Unusable, record_type
-from ke.language.operators import get_item, operate
+from ke.language.objects import Dict, List, Native, Stream, Unusable, exception_types
+from ke.language.operators import operate
 
 for _name in typing.__all__:
     if _name[0].isupper():  # the lower-case ones are functions, and some evaluate text
@@ -26,51 +26,18 @@ for _name in typing.__all__:
 define("collections.abc", "Callable Iterable Iterator Sequence Mapping", Unusable("a type"))
 define("__future__", "annotations", Unusable("a future import"))
 function("warnings", "warn")(lambda *args, **kwargs: None)
-function("contextlib", "suppress")(lambda *errors: Handler(errors))
+function("warnings", "catch_warnings")(lambda: Handler(()))
+function("contextlib", "suppress")(lambda *errors: Handler(exception_types(errors)))
 
 
-@function("collections", "namedtuple")
-def namedtuple(typename: Any, field_names: Any, *, defaults: Any = ()) -> type:
-    names = plain(field_names)
-    fields = names.replace(",", " ").split() if isinstance(names, str) else names
-    return record_type("record", fields, dict(zip(reversed(fields), reversed(list(iterate(defaults))), strict=False)))
-
-
-@function("dataclasses", "dataclass")
-def dataclass(cls: Any = None, /, *, frozen: Any = False, slots: Any = False, eq: Any = True) -> Any:
-    return Native("dataclass", dataclass) if cls is None else dataclasses.replace(cls, fields=cls.annotated)
-
-
-@function("dataclasses", "field")
-def field(*, default_factory: Any = None, init: Any = True, repr: Any = True, **default: Any) -> Any:
-    if not plain(init):
-        if default or default_factory is not None:
-            raise Refused("a field with init=False takes no default here")
-        return Decorated("set later", Unusable("a field that has no value yet"))
-    if default_factory is None and default.keys() == {"default"}:
-        return default["default"]
-    if default_factory is None or default:
-        raise Refused("a field takes `default` or `default_factory` alone")
-    return Decorated("default_factory", default_factory)
-
-
-@function("dataclasses", "replace")
-def replace(obj: Any, /, **changes: Any) -> Any:
-    obj = settle(obj)
-    return call(obj.cls, **{name: get_attribute(obj, name) for name in obj.cls.fields} | changes)
-
-
-@function("types", "SimpleNamespace")
-def simple_namespace(**attributes: Any) -> Instance:
-    instance = Instance(Class("namespace", {}, ()))
-    instance.attributes.items = attributes
-    return instance
+@function("warnings", "simplefilter filterwarnings")
+def filter_warnings(action: Any, *args: Any, **kwargs: Any) -> None:
+    if plain(action) != "ignore":
+        raise Refused("warnings may only be ignored")
 
 
 function("functools", "partial")(bound)
 function("functools", "wraps")(lambda wrapped: Native("wraps", lambda wrapper: wrapper))
-function("abc", "abstractmethod")(lambda method: method)
-define("abc", "ABC", LIBRARY["builtins.object"])
 function("collections", "defaultdict")(lambda default_factory: Dict(default_factory=default_factory))
 function("collections", "deque")(lambda iterable=(), maxlen=None: List(iterate(iterable), plain(maxlen)))
 function("heapq", "nsmallest")(
@@ -79,19 +46,6 @@ function("heapq", "nsmallest")(
 function("heapq", "nlargest")(
     lambda n, iterable, key=None: List(sorted_(iterable, key=key, reverse=True).items[: max(as_int(n), 0)])
 )
-
-
-@function("copy", "copy deepcopy")
-def copy(x: Any) -> Any:
-    if not isinstance(x := settle(x), Array):
-        raise Refused("the copy module is supported for arrays only")
-    return x.copy(x.form)
-
-
-@function("dataclasses", "astuple")
-def astuple(obj: Any) -> tuple:
-    values = (get_attribute(obj, name) for name in settle(obj).cls.fields)
-    return tuple(value if isinstance(value, (int, float)) else copy(value) for value in values)
 
 
 @function("functools", "reduce")
@@ -136,6 +90,7 @@ def _combinatoric(name: str) -> None:
     def combine(iterable: Any, r: Any = None) -> Stream:
         items, size = List(iterate(iterable)).items, plain(r)
         limits.check_size([size or 0])
+        machine().spend((size or 0) // 50)
         return Stream(lambda: getattr(itertools, name)(items, size))
 
 
@@ -183,6 +138,8 @@ def _statistic(names: str, compute: Any, fewest: int = 1) -> None:
     def statistic(data: Any) -> Any:
         values = as_array(List(iterate(data)))
         machine().raise_if(values.size < fewest, ValueError, "too few values")
+        if values.ndim != 1 or values.kind != Kind.FLOAT:  # of integers, Python answers with an integer if it can
+            raise Refused("the statistics module is supported for floats only")
         return compute(values).copy(Form.EITHER_SCALAR)
 
 

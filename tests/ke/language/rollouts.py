@@ -1,0 +1,37 @@
+"""A few short tracks, and a filter's RMSE on them."""
+
+import functools
+
+import torch
+
+from ke.data.doppler import Doppler
+from ke.data.lidar import Lidar
+from ke.data.tracks import Tracks
+from ke.engines.batched import TorchEngine
+from ke.filtering.noise import least_squares
+from ke.filtering.trial import Trial
+from ke.language.trace import trace
+from tests import oracle
+
+
+@functools.cache
+def problem(name):
+    """A system, its noise and its tracks."""
+    sizes = {"train_tracks": 20, "validation_tracks": 1, "test_tracks": 1}
+    data = Lidar(**sizes) if name == "lidar" else Doppler("free", **sizes)
+    tracks = [(states[:14], readings[:14]) for states, readings in oracle.split(data.splits.train.select(range(3)))]
+    return data.system, least_squares(data.system, data.splits.train), Tracks.from_arrays(tracks)
+
+
+def rmse(source, name, task="se", free=None):
+    """`free` maps the places of numbers to their values."""
+    system, noise, tracks = problem(name)
+    engine = TorchEngine(trace(source, system, free=list(free or {})), system)
+    constants = torch.tensor(list((free or {}).values()), dtype=torch.float64)
+    with torch.no_grad():
+        return engine.mean_squared_error(Trial(system, task, tracks), noise, constants).sqrt().item()
+
+
+def numpy_rmse(source, name, task="se"):
+    system, noise, tracks = problem(name)
+    return oracle.rmse(source, system, task, noise, tracks)
