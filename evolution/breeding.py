@@ -1,19 +1,22 @@
 """One iteration of the search: parents are drawn, children proposed, and those that run join their island."""
 
 import hashlib
+import itertools
 from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 from evolution.candidate import Attempt, Candidate
-from evolution.judge import Draft, Hopeless, Judge
+from evolution.judge import Hopeless, Judge
 from evolution.population import Population
 from evolution.proposers.base import Parent, Problem, Proposer, Request
 from evolution.weaknesses import weaknesses
+from evolution.workers import Workers
 from ke.errors import Refused
 
 _HOPELESS = 3  # times the start's error
 _REFUSALS_SHOWN = 3
+_BEHAVIOURS_SENT = 2000
 
 
 def derived_seed(*parts: object) -> int:
@@ -27,7 +30,7 @@ class Ledger:
     def __init__(self) -> None:
         self.statuses: Counter[str] = Counter()
         self.tokens = 0
-        self.behaviours: set[str] = set()
+        self.behaviours: dict[str, None] = {}  # a set that keeps its order
         self.refusals: list[str] = []  # the latest reasons
 
     @property
@@ -35,36 +38,37 @@ class Ledger:
         return self.statuses.total()
 
     def state_dict(self) -> dict[str, Any]:
-        return vars(self) | {"statuses": dict(self.statuses), "behaviours": sorted(self.behaviours)}
+        return vars(self) | {"statuses": dict(self.statuses), "behaviours": list(self.behaviours)}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, statuses=Counter(state["statuses"]), behaviours=set(state["behaviours"]))
+        vars(self).update(state, statuses=Counter(state["statuses"]), behaviours=dict.fromkeys(state["behaviours"]))
 
 
 class Breeder:
     def __init__(
-        self, problem: Problem, judge: Judge, population: Population, ledger: Ledger, start: Candidate
+        self, problem: Problem, workers: Workers, population: Population, ledger: Ledger, start: Candidate
     ) -> None:
+        self.workers, judge = workers, workers.judge
         self.problem, self.judge, self.population, self.ledger, self.start = problem, judge, population, ledger, start
         draft = judge.draft(start.source, start.noise)
         self._bound = _HOPELESS * judge.rmse(draft, judge.probe)
-        ledger.behaviours.add(judge.behaviour(draft))
+        ledger.behaviours.setdefault(judge.behaviour(draft))
 
     def breed(
         self, proposer: Proposer, families: list[tuple[int, list[Candidate], int]], children: int, cycle: int
     ) -> list[Attempt]:
         """Each family is an island, the parents drawn from it, and a seed."""
-        notes = {parents[0].id: parents[0] for _, parents, _ in families} if proposer.reads_feedback else {}
-        weak = {key: self._weaknesses(parent) for key, parent in notes.items()}
+        best = [min(parents, key=lambda parent: parent.train_rmse) for _, parents, _ in families]
+        weak = {parent: self._weaknesses(parent) for parent in dict.fromkeys(best) if proposer.reads_feedback}
         requests = [
             Request(
                 tuple(Parent(parent.source, parent.train_rmse) for parent in parents),
                 children,
                 seed,
-                weak.get(parents[0].id, ""),
+                weak.get(fittest, ""),
                 tuple(self.ledger.refusals),
             )
-            for _, parents, seed in families
+            for (_, parents, seed), fittest in zip(families, best, strict=True)
         ]
         pending = []
         for (island, parents, _), reply in zip(families, proposer.propose(self.problem, requests), strict=True):
@@ -78,42 +82,28 @@ class Breeder:
         return self.admit(pending)
 
     def admit(self, pending: list[tuple[Attempt, list[Candidate]]]) -> list[Attempt]:
-        """The work runs on threads, but all that depends on its order is done here, so a seed decides the result."""
+        """Workers run in any order, but all that depends on order is done here, so a seed decides the result."""
         written = [(attempt, parents) for attempt, parents in pending if attempt.source]
-        screened = self.judge.each(lambda item: self._screen(item[0].source, item[1][0]), written)
-        novel = []
-        for (attempt, parents), outcome in zip(written, screened, strict=True):
+        # Knowing them only saves a worker the fitting, so the latest will do.
+        latest = set(itertools.islice(reversed(self.ledger.behaviours), _BEHAVIOURS_SENT))
+        settings = self.problem.max_lines, self._bound, latest
+        calls = [(attempt.source, parents[0].noise, *settings) for attempt, parents in written]
+        for (attempt, parents), outcome in zip(written, self.workers.map(Judge.assess, calls), strict=True):
             if isinstance(outcome, Refused):
                 self._refuse(attempt, outcome)
-            elif outcome[1] in self.ledger.behaviours:
+            elif outcome.candidate is None or outcome.behaviour in self.ledger.behaviours:
                 attempt.status = "duplicate"
             else:
-                self.ledger.behaviours.add(outcome[1])
-                novel.append((attempt, parents, outcome[0]))
-        for (attempt, parents, _), result in zip(
-            novel, self.judge.each(lambda item: self._score(item[2]), novel), strict=True
-        ):
-            if isinstance(result, Refused):
-                self._refuse(attempt, result)
-                continue
-            scored, behaviour = result
-            authors = {name for parent in parents for name in parent.proposers} - {attempt.proposer}
-            self.population.add(
-                attempt.island, replace(scored, id=attempt.id, proposers=(*sorted(authors), attempt.proposer))
-            )
-            self.ledger.behaviours.add(behaviour)
-            attempt.status, attempt.source, attempt.size = "scored", scored.source, scored.size
-            attempt.train_rmse, attempt.validation_rmse = scored.train_rmse, scored.validation_rmse
+                self.ledger.behaviours |= dict.fromkeys([outcome.behaviour, outcome.fitted_behaviour])
+                self._accept(attempt, outcome.candidate, parents)
         self.ledger.statuses.update(attempt.status for attempt, _ in pending)
         return [attempt for attempt, _ in pending]
 
-    def _screen(self, source: str, parent: Candidate) -> tuple[Draft, str]:
-        draft = self.judge.screen(source, parent.noise, self.problem.max_lines, self._bound)
-        return draft, self.judge.behaviour(draft)
-
-    def _score(self, draft: Draft) -> tuple[Candidate, str]:
-        fitted = self.judge.fitted(draft)
-        return self.judge.score(fitted), self.judge.behaviour(fitted)
+    def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> None:
+        earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})
+        self.population.add(attempt.island, replace(scored, id=attempt.id, proposers=(*earlier, attempt.proposer)))
+        attempt.status, attempt.source, attempt.size = "scored", scored.source, scored.size
+        attempt.train_rmse, attempt.validation_rmse = scored.train_rmse, scored.validation_rmse
 
     def _refuse(self, attempt: Attempt, refusal: Refused) -> None:
         attempt.status, attempt.reason = "hopeless" if isinstance(refusal, Hopeless) else "refused", str(refusal)

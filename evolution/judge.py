@@ -3,11 +3,7 @@
 import ast
 import hashlib
 import math
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -23,10 +19,8 @@ from ke.fitting.constants import rounded, trace_for_fitting, with_numbers
 from ke.fitting.fit import fit
 from ke.language.trace import trace
 
-T, U = TypeVar("T"), TypeVar("U")
 _PROBE_STEPS = 1000
 _TOLERANCE, _PATIENCE = 1e-4, 2  # a fit ends when two iterations gain less than 0.01%
-_tracing = threading.Lock()  # it changes the warning filters, which all threads share
 
 
 class Hopeless(Refused):
@@ -42,6 +36,14 @@ class Draft:
     engine: Engine
     numbers: list[ast.Constant]
     constants: Tensor
+    errors: dict[Trial, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    behaviour: str  # as it was written
+    candidate: Candidate | None  # None if that behaviour was known
+    fitted_behaviour: str
 
 
 class Judge:
@@ -58,27 +60,19 @@ class Judge:
 
     def draft(self, source: str, noise: Noise) -> Draft:
         system = self.train.system
-        with _tracing:
-            if self.fit_iterations:
-                step, numbers = trace_for_fitting(source, system, self.memory_size)
-            else:
-                step, numbers = trace(source, system, self.memory_size), []
+        if self.fit_iterations:
+            step, numbers = trace_for_fitting(source, system, self.memory_size)
+        else:
+            step, numbers = trace(source, system, self.memory_size), []
         noise = noise.to(self.device)
         constants = noise.Q.new_tensor([number.value for number in numbers])
         return Draft(source, noise, engine_for(step, system, self.engine, self.device), numbers, constants)
 
     @torch.no_grad()
     def rmse(self, draft: Draft, trial: Trial) -> float:
-        return math.sqrt(draft.engine.mean_squared_error(trial, draft.noise, draft.constants).item())
-
-    def screen(self, source: str, noise: Noise, max_lines: int | None, bound: float) -> Draft:
-        """The cheap first stage. `bound` is the most error that is let through."""
-        if max_lines and line_count(source) > max_lines:
-            raise Refused(f"the source is longer than {max_lines} lines")
-        draft = self.draft(source, noise)
-        if self.rmse(draft, self.probe) > bound:
-            raise Hopeless("its error on a few tracks is far above the start's")
-        return draft
+        if trial not in draft.errors:
+            draft.errors[trial] = math.sqrt(draft.engine.mean_squared_error(trial, draft.noise, draft.constants).item())
+        return draft.errors[trial]
 
     def behaviour(self, draft: Draft) -> str:
         """The same for two texts that have the same error and answer alike to a change of their constants."""
@@ -106,14 +100,20 @@ class Judge:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
         return Candidate(draft.source, draft.noise, *errors, size(draft.source))
 
-    def each(self, work: Callable[[T], U], items: Sequence[T]) -> list[U | Refused]:
-        """In order, on all cores. Compiling and running kernels let other threads go on."""
+    def refit(self, source: str, noise: Noise, effort: int, digits: int) -> Candidate:
+        """Scored from the text that fitting leaves."""
+        fitted = self.fitted(self.draft(source, noise), effort, digits)
+        return self.score(self.draft(fitted.source, fitted.noise))
 
-        def guarded(item: T) -> U | Refused:
-            try:
-                return work(item)
-            except Refused as refusal:
-                return refusal.with_traceback(None)
-
-        with ThreadPoolExecutor(torch.get_num_threads() if self.device.type == "cpu" else 1) as pool:
-            return list(pool.map(guarded, items))
+    def assess(self, source: str, noise: Noise, max_lines: int | None, bound: float, known: set[str]) -> Assessment:
+        """All stages for a child. `bound` is the most error on a few tracks that is let through."""
+        if max_lines and line_count(source) > max_lines:
+            raise Refused(f"the source is longer than {max_lines} lines")
+        draft = self.draft(source, noise)
+        if self.rmse(draft, self.probe) > bound:
+            raise Hopeless("its error on a few tracks is far above the start's")
+        written = self.behaviour(draft)
+        if written in known:
+            return Assessment(written, None, written)
+        fitted = self.fitted(draft)
+        return Assessment(written, self.score(fitted), self.behaviour(fitted))

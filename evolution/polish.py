@@ -1,58 +1,87 @@
 """From the best candidate to a filter that can be read: pruned, rounded, and with the worth of each part measured."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from evolution.candidate import Candidate
-from evolution.judge import Judge
-from evolution.syntax.simplify import departures
+from evolution.judge import Draft, Judge
+from evolution.syntax.program import outline_of
+from evolution.syntax.simplify import Departure, departures
+from evolution.syntax.tidy import renumbered
+from evolution.workers import Workers
 from ke.errors import Refused
+from ke.filtering.noise import Noise
 
 _NEGLIGIBLE = 3e-4  # a part must take this share off the train RMSE to stay
 _DIGITS = 3
+_EFFORT = 4  # the winner is fitted this many times as long as a candidate
 
 
-def polish(
-    best: Candidate, judge: Judge, acceptable: Callable[[Candidate], bool]
-) -> tuple[Candidate, list[dict[str, Any]]]:
-    """The final filter, scored from its final text, and what removing each of its departures costs."""
+class Polisher:
+    """`acceptable` says whether a filter may be the winner."""
 
-    def refit(source: str, like: Candidate, effort: int = 1, digits: int = 4) -> Candidate:
-        scored = judge.score(judge.fitted(judge.draft(source, like.noise), effort, digits))
-        return replace(scored, id=best.id, proposers=best.proposers)
+    def __init__(self, workers: Workers, start: Candidate, acceptable: Callable[[Candidate], bool]) -> None:
+        self._workers, self._start, self._acceptable = workers, start, acceptable
 
-    def removals(candidate: Candidate) -> dict[str, Candidate]:
-        variants = departures(candidate.source)
-        outcomes = judge.each(lambda source: refit(source, candidate), list(variants.values()))
-        return {
-            part: outcome for part, outcome in zip(variants, outcomes, strict=True) if isinstance(outcome, Candidate)
-        }
+    def polish(self, best: Candidate) -> tuple[Candidate, list[dict[str, Any]]]:
+        """The final filter, scored from its final text, and what removing each of its departures costs."""
+        winner = self._finished(best)
+        without = self._without(winner, departures(winner.source))
+        while (pruned := self._pruned(winner, without)) is not winner:
+            winner = self._finished(pruned)
+            without = self._without(winner, departures(winner.source))
+        costs: list[dict[str, Any]] = [
+            {
+                "part": part.text,
+                "train_cost": variant.train_rmse / winner.train_rmse - 1,
+                "validation_cost": variant.validation_rmse / winner.validation_rmse - 1,
+            }
+            for part, variant in without
+        ]
+        costs.sort(key=lambda cost: -cost["validation_cost"])
+        return replace(winner, id=best.id, proposers=best.proposers), costs
 
-    def finished(candidate: Candidate) -> Candidate:
+    def _pruned(self, winner: Candidate, without: list[tuple[Departure, Candidate]]) -> Candidate:
+        """Drops the parts that do not pay, the cheapest first. Two may stand in for each other, so each is retried."""
+        idle = [(part, variant) for part, variant in without if _is_as_good(variant, winner)]
+        pruned = winner
+        for part, variant in sorted(idle, key=lambda pair: pair[1].train_rmse):
+            same = [other for other in departures(pruned.source) if outline_of(other.text) == outline_of(part.text)]
+            tried = [(part, variant)] if pruned is winner else self._without(pruned, same[:1])
+            if tried and _is_as_good(tried[0][1], pruned) and self._acceptable(tried[0][1]):
+                pruned = tried[0][1]
+        return pruned
+
+    def _without(self, candidate: Candidate, parts: list[Departure]) -> list[tuple[Departure, Candidate]]:
+        calls = [(part.removed_from(candidate.source), [candidate.noise, self._start.noise]) for part in parts]
+        outcomes = self._workers.map(_refit_from_best, calls)
+        return [(part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Candidate)]
+
+    def _finished(self, candidate: Candidate) -> Candidate:
+        """Fewer digits are tried first. They can be too few where a constant must be very near another."""
+        for digits in (_DIGITS, _DIGITS + 1):
+            (final,) = self._workers.map(Judge.refit, [(renumbered(candidate.source), candidate.noise, _EFFORT, digits)])
+            if isinstance(final, Candidate) and final.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE):
+                if final.validation_rmse <= candidate.validation_rmse * (1 + 10 * _NEGLIGIBLE) and self._acceptable(final):
+                    return final
+        return candidate
+
+
+def _refit_from_best(judge: Judge, source: str, noises: list[Noise]) -> Candidate:
+    """The noise was fitted along with the part that is gone, and may now be further off than the start's."""
+    draft = judge.draft(source, noises[0])
+
+    def error(option: Draft) -> float:
         try:
-            final = refit(candidate.source, candidate, effort=4, digits=_DIGITS)
+            return judge.rmse(option, judge.probe)
         except Refused:
-            return candidate
-        better = final.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE)
-        no_worse = final.validation_rmse <= candidate.validation_rmse * (1 + 10 * _NEGLIGIBLE)
-        return final if better and no_worse and acceptable(final) else candidate
+            return math.inf
 
-    winner = finished(best)
-    while True:
-        without = removals(winner)
-        cheapest = sorted(without.values(), key=lambda variant: variant.train_rmse)
-        idle = (variant for variant in cheapest if variant.train_rmse <= winner.train_rmse * (1 + _NEGLIGIBLE))
-        simpler = next((variant for variant in idle if variant.size < winner.size and acceptable(variant)), None)
-        if simpler is None:
-            break
-        winner = finished(simpler)
-    costs = [
-        {
-            "part": part,
-            "train_cost": variant.train_rmse / winner.train_rmse - 1,
-            "validation_cost": variant.validation_rmse / winner.validation_rmse - 1,
-        }
-        for part, variant in without.items()
-    ]
-    return winner, sorted(costs, key=lambda cost: -cost["validation_cost"])
+    options = [replace(draft, noise=noise.to(judge.device), errors={}) for noise in noises]
+    return judge.score(judge.fitted(min(options, key=error), effort=2))
+
+
+def _is_as_good(variant: Candidate, candidate: Candidate) -> bool:
+    return variant.size < candidate.size and variant.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE)

@@ -62,6 +62,10 @@ class Prompter:
                 parents=parents,
                 children=request.children,
                 change=change,
+                max_lines=problem.max_lines,
+                fitted=problem.fitted,
+                weaknesses=request.weaknesses,
+                refusals=request.refusals,
             )
         except Exception as error:  # a template's expressions can raise anything
             raise InputError(f"The prompt template {self.path} failed: {error}") from error

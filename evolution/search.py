@@ -14,12 +14,14 @@ from evolution.callbacks.files import SearchFiles
 from evolution.callbacks.migration import Migration
 from evolution.callbacks.wandb import SearchCharts
 from evolution.callbacks.winner import WinnerSelection
+from evolution.callbacks.workers import StopWorkers
 from evolution.candidate import Attempt, Candidate
 from evolution.judge import Judge
 from evolution.population import Population
 from evolution.proposers.base import Problem, Proposer
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.summary import story
+from evolution.workers import Workers
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
@@ -49,10 +51,12 @@ class Search(FilterModule):
         evolve: False draws every child from the start, as a control for what evolution adds.
         notes: What you know of the problem. Language models get it with the benchmark's description.
         seed_filters: A folder of .py filters to put on the islands at the start.
+        workers: Processes that fit and score. By default one a core, up to 16. The result does not depend on it.
         engine: What runs the filters. `auto` is `fused` on a CPU and `torch` on a GPU.
     """
 
     judge: Judge
+    workers: Workers | None = None
     _breeder: Breeder
 
     def __init__(
@@ -73,12 +77,13 @@ class Search(FilterModule):
         evolve: bool = True,
         notes: str = "",
         seed_filters: str | None = None,
+        workers: int | None = None,
         engine: EngineName = "auto",
     ) -> None:
         super().__init__(task, engine)
         self.save_hyperparameters(ignore="proposer")  # an object, which a checkpoint must not hold
         self.automatic_optimization = False
-        least = dict.fromkeys(["islands", "island_size", "iterations", "prompts", "children", "max_lines"], 1)
+        least = dict.fromkeys(["islands", "island_size", "iterations", "prompts", "children", "max_lines", "workers"], 1)
         for name, bound in (
             least | dict.fromkeys(["restarts", "fit_iterations", "parsimony", "memory_size"], 0)
         ).items():
@@ -94,7 +99,7 @@ class Search(FilterModule):
         self.verdict: dict[str, Any] = {}  # on the winner
 
     def configure_callbacks(self) -> list[Callback]:
-        return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts()]
+        return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts(), StopWorkers()]
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -108,6 +113,7 @@ class Search(FilterModule):
             self.trial(name, getattr(splits, name).to(self.device)) for name in ("train", "validation")
         )
         self.judge = Judge(train, validation, settings["memory_size"], self.engine, settings["fit_iterations"])
+        self.workers = Workers(self.judge, settings["workers"])
         if self.start is None:
             self.seed = torch.initial_seed()
             self.filters["okf"], self.okf_curve = converged_okf(self.filters["kf"], train, self.engine)
@@ -124,7 +130,7 @@ class Search(FilterModule):
             settings["fit_iterations"] > 0,
             settings["max_lines"],
         )
-        self._breeder = Breeder(problem, self.judge, self.population, self.ledger, self.start)
+        self._breeder = Breeder(problem, self.workers, self.population, self.ledger, self.start)
 
     def training_step(self, tracks: Tracks, iteration: int) -> dict[str, Any]:
         """`tracks` is the training split, which the judge holds already."""

@@ -9,7 +9,7 @@ class Refused(InputError):
     """A filter is outside the language, or fails on the data."""
 
     def __init__(self, reason: str, line: int | None = None) -> None:
-        super().__init__(reason)
+        super().__init__(reason, line)
         self.reason = reason
         self.line = line
 

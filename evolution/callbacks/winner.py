@@ -6,7 +6,7 @@ import torch
 from lightning import Callback, Trainer
 
 from evolution.candidate import Candidate
-from evolution.polish import polish
+from evolution.polish import Polisher
 from evolution.stress import Stress
 
 
@@ -26,7 +26,7 @@ class WinnerSelection(Callback):
         champion = self._choose(search)
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         if (last or trainer.global_step == trainer.max_steps) and champion.id != search.start.id:
-            winner, costs = polish(champion, search.judge, lambda candidate: self._failure(search, candidate) is None)
+            winner, costs = Polisher(search.workers, search.start, lambda candidate: self._failure(search, candidate) is None).polish(champion)
             search.adopt(winner)
             search.verdict["departures"] = costs
         search.verdict |= {"asked": search.proposer.name, "failed_stress": dict(self._failures)}

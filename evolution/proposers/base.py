@@ -32,7 +32,7 @@ class Request:
     parents: tuple[Parent, ...]  # two, or one while an island holds no more
     children: int  # how many to ask for; a model may give more or fewer
     seed: int  # below 2**31; the same request gives the same children
-    weaknesses: str = ""  # where the first parent's error is large
+    weaknesses: str = ""  # where the best parent's error is large
     refusals: tuple[str, ...] = ()  # why recent children were refused
 
 

@@ -24,6 +24,8 @@ class Completion:
 class LanguageModelProposer(Proposer):
     """A subclass supplies `complete` and `name`."""
 
+    reads_feedback = True
+
     def __init__(
         self, temperature: float, max_tokens: int | None, template: str | None, suggest_change: bool, prefill: bool
     ) -> None:

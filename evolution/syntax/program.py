@@ -1,7 +1,6 @@
 """A filter's source as a list of statements that can be edited."""
 
 import ast
-import copy
 import re
 from collections.abc import Iterator
 
@@ -24,9 +23,13 @@ def line_count(source: str) -> int:
 
 def reads(node: ast.AST) -> set[str]:
     """The names whose values a statement uses. Changing part of an array uses the rest of it."""
-    names = {item.id for item in ast.walk(node) if isinstance(item, ast.Name) and isinstance(item.ctx, ast.Load)}
-    updates = [item.target for item in ast.walk(node) if isinstance(item, ast.AugAssign)]
-    return names | {target.id for target in updates if isinstance(target, ast.Name)}
+    names = set()
+    for item in ast.walk(node):
+        if isinstance(item, ast.Name) and isinstance(item.ctx, ast.Load):
+            names.add(item.id)
+        elif isinstance(item, ast.AugAssign) and isinstance(item.target, ast.Name):
+            names.add(item.target.id)
+    return names
 
 
 def target_of(statement: ast.stmt) -> str | None:
@@ -45,12 +48,19 @@ def floats(node: ast.AST) -> list[ast.Constant]:
     return [item for item in ast.walk(node) if isinstance(item, ast.Constant) and isinstance(item.value, float)]
 
 
-def outline(statement: ast.AST) -> str:
-    """A statement's text without its constants."""
-    statement = copy.deepcopy(statement)
-    for number in floats(statement):
-        number.value = 0.0
-    return ast.unparse(statement).replace("-0.0", "0.0")
+def is_signal(statement: ast.stmt) -> bool:
+    """Whether it has the form `name = 1 + ...`, in which the symbolic proposer defines a signal."""
+    value = statement.value if isinstance(statement, ast.Assign) else None
+    return isinstance(value, ast.BinOp) and isinstance(value.op, ast.Add) and ast.unparse(value.left) == "1"
+
+
+def outline(node: ast.AST) -> str:
+    return outline_of(ast.unparse(node))
+
+
+def outline_of(text: str) -> str:
+    """Code without its constants."""
+    return re.sub(r"\(#\)", "#", re.sub(r"-?(?<![\w.])(\d+\.\d+(e[+-]\d+)?|\d+e[+-]\d+)", "#", text))
 
 
 class Program:
@@ -106,7 +116,7 @@ class Program:
         for node in [*self.prelude, self.function]:
             kind = "import" if isinstance(node, (ast.Import, ast.ImportFrom)) else type(node).__name__
             blank = 2 if {kind, previous} & {"FunctionDef", "ClassDef"} else int(kind != previous)
-            text += "\n" * blank * bool(text) + _unparse(node) + "\n"
+            text += "\n" * blank * bool(text) + unparse(node) + "\n"
             previous = kind
         return text
 
@@ -118,7 +128,7 @@ def _own_nodes(function: ast.FunctionDef) -> Iterator[ast.AST]:
         waiting += [] if isinstance(node, (ast.FunctionDef, ast.ClassDef)) else ast.iter_child_nodes(node)
 
 
-def _unparse(node: ast.stmt) -> str:
+def unparse(node: ast.AST) -> str:
     """As ast.unparse, without the brackets that it puts around a negative exponent or a returned tuple."""
     text = ast.unparse(ast.fix_missing_locations(node))
     for item in ast.walk(node):

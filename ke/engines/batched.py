@@ -141,7 +141,3 @@ def _advance(run: BatchedStep, state: State, z: Tensor, present: Tensor) -> tupl
     back = torch.cat([seen, unseen]).argsort()
     x, P, memory = (torch.cat(pair)[back] for pair in zip(updated, coasted, strict=True))
     return (x, P, memory), flags
-
-
-def estimate(step, trial, noise, constants=None):  # TEMP
-    return _roll_out(step, trial, noise, constants)

@@ -9,7 +9,8 @@ from ke.filtering.trial import Trial
 from ke.fitting.bfgs import BFGS
 from ke.fitting.parameters import Parameters
 
-_DAMPING = 0.01  # the curvature assumed for a parameter that the tracks say nothing about
+_DAMPING = 0.02  # the curvature assumed for a parameter that the tracks say nothing about
+_MOST_INDEPENDENT = 100
 _TINY = 1e-300
 
 
@@ -58,7 +59,9 @@ def _start_from_tracks(optimizer: BFGS, engine: Engine, trial: Trial, parameters
     (jacobian,) = torch.autograd.grad(values, parameters.vector, basis, is_grads_batched=True)
     total = errors.sum() + _TINY
     gradients = gradients @ jacobian / (2 * total)
-    hessian = (gradients / (errors / total).clamp(min=1e-9)[:, None]).T @ gradients
+    # As in Gauss-Newton, if a track held that many independent errors.
+    independent = min(len(trial.rows) / len(errors), _MOST_INDEPENDENT)
+    hessian = independent * (gradients / (errors / total).clamp(min=1e-9)[:, None]).T @ gradients
     inverse, _ = torch.linalg.inv_ex(hessian + _DAMPING * torch.eye(len(hessian)))
     if inverse.isfinite().all():
         optimizer.start((total / len(trial.rows)).log().item() / 2, gradients.sum(0), inverse)

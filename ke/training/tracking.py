@@ -17,7 +17,9 @@ def wandb_logger(folder: Path) -> WandbLogger:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     settings = wandb.Settings(console="off", silent=True, **({"mode": "offline"} if offline else {}))  # type: ignore[arg-type]
     project, name = os.environ.get("WANDB_PROJECT", "kalman-evolve"), os.environ.get("WANDB_NAME", folder.name)
-    return WandbLogger(name=name, save_dir=folder, project=project, offline=offline, settings=settings)
+    logger = WandbLogger(name=name, save_dir=folder, project=project, offline=offline, settings=settings)
+    logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and W&B warns that it is gone
+    return logger
 
 
 def _logged_in() -> bool:

@@ -4,7 +4,7 @@ import ast
 from collections.abc import Callable
 
 from evolution.proposers.symbolic.roles import GAIN, Role, is_covariance, is_vector
-from evolution.proposers.symbolic.signals import factor, running_average
+from evolution.proposers.symbolic.signals import factor, length_factor, running_average
 from evolution.proposers.symbolic.site import Inapplicable, Site, Vector, pick
 
 Part = Callable[[Site, str], None]
@@ -41,7 +41,10 @@ def stretch_covariance(site: Site, name: str) -> None:
     if not blocks or site.blocks.dimensions == 1:
         raise Inapplicable
     blocks = blocks if site.rng.random() < 0.8 else [site.rng.choice(blocks)]
-    along, across = _maybe_varying(site, site.one(), 0.2), _maybe_varying(site, site.one(), 0.4)
+    along, across = _maybe_varying(site, site.one(), 0.25), site.one()
+    # An error in the vector's angle moves its tip in proportion to its length.
+    is_angular = site.rng.random() < (0.7 if direction.name == "distance" else 0.15)
+    across = f"{across} * {length_factor(site, direction)}" if is_angular else _maybe_varying(site, across, 0.25)
     site.add(f"{name} = transformed({name}, stretch({direction.text}, {along}, {across}), {', '.join(blocks)})")
 
 
@@ -71,7 +74,7 @@ def correct(site: Site, name: str) -> None:
         push = running_average(site, source, averaged.text, site.blocks.dimensions, scalar=False)
     else:
         push = pick(
-            site.rng, ((v.text, 0.2 if v.name == "distance" else 1 + (v.name == "drift")) for v in site.vectors())
+            site.rng, ((v.text, 0.05 if v.name == "distance" else 1 + (v.name == "drift")) for v in site.vectors())
         )
     direction = _direction(site, site.rng.choice([axis, axis, "n", "m"])).text
     if direction != push and site.blocks.dimensions > 1 and site.rng.random() < 0.6:

@@ -8,10 +8,11 @@ from evolution.proposers.base import Problem, Proposer, Reply, Request
 from evolution.proposers.symbolic.blocks import Blocks
 from evolution.proposers.symbolic.crossover import cross
 from evolution.proposers.symbolic.parts import parts_for, vary_constant
-from evolution.proposers.symbolic.roles import GAIN, Role, roles_before
+from evolution.proposers.symbolic.roles import GAIN, Role, roles_along
 from evolution.proposers.symbolic.site import HELPERS, Inapplicable, Site, pick
-from evolution.syntax.program import Program, floats, line_count, outline, reads
-from evolution.syntax.simplify import departures, is_adjustment, tidied
+from evolution.syntax.program import Program, floats, is_signal, line_count, outline, reads, target_of
+from evolution.syntax.simplify import departures, is_adjustment
+from evolution.syntax.tidy import defines, tidied
 from ke.errors import InputError, Refused
 
 _TRIES = 60
@@ -80,11 +81,12 @@ class _Editor:
         """Just before a statement that uses the variable, which is where the most is known."""
         _, _, Q, R, _, _, z = program.parameters[:7]
         places: dict[str, list[tuple[int, Role]]] = {}
-        for index, statement in enumerate(program.body):
-            if not floats(statement) or index == len(program.body) - 1 or not is_adjustment(program, index):
-                for name, role in roles_before(program, index).items():
-                    if name in reads(statement) and name != z and parts_for(role):
-                        places.setdefault(name, []).append((index, role))
+        for index, roles in enumerate(roles_along(program, len(program.body) - 1)):
+            statement = program.body[index]
+            if not (is_signal(statement) or target_of(statement) == (program.memory or "") or is_adjustment(program, index)):
+                for name in sorted(reads(statement) & roles.keys() - {z}):
+                    places.setdefault(name, []).append((index, roles[name]))
+        places = {name: found for name, found in places.items() if parts_for(found[0][1])}
 
         def weight(name: str, role: Role) -> float:
             return 3 if name in (Q, R) or role == Role("n", 1) else 0.7 if role in (GAIN, Role("mm", 2)) else 1.3
@@ -101,7 +103,8 @@ class _Editor:
         cross(program, Program(self.rng.choice(self.donors)), self.problem, self.rng)
 
     def _delete(self, program: Program) -> Program:
-        return Program(pick(self.rng, ((variant, 1) for variant in departures(program.text()).values())))
+        source = program.text()
+        return Program(pick(self.rng, ((part, 1) for part in departures(source))).removed_from(source))
 
     def _nudge(self, program: Program) -> None:
         number = pick(self.rng, ((number, number.value > 1e-9) for number in floats(program.function)))
@@ -117,7 +120,7 @@ class _Editor:
         ]
         for names, text in definitions + [({name}, text) for name, text in HELPERS.items()]:
             if names & used and outline(node := ast.parse(text).body[0]) not in present:
-                if any(names & _defined(other) for other in program.prelude):
+                if any(names & defines(other) for other in program.prelude):
                     raise Inapplicable  # the parent has its own meaning for that name
                 program.prelude.append(node)
         imports, rest = [], []
@@ -126,9 +129,3 @@ class _Editor:
         first = [node for node in rest if ast.unparse(node).startswith("POS")]
         program.prelude = imports + first + [node for node in rest if node not in first]
         return tidied(program)
-
-
-def _defined(node: ast.stmt) -> set[str]:
-    if isinstance(node, (ast.FunctionDef, ast.ClassDef)):
-        return {node.name}
-    return {item.id for item in ast.walk(node) if isinstance(item, ast.Name) and isinstance(item.ctx, ast.Store)}

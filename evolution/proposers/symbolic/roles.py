@@ -3,7 +3,7 @@
 import ast
 from typing import NamedTuple
 
-from evolution.syntax.program import Program, reads, target_of
+from evolution.syntax.program import Program, is_signal, reads, target_of
 
 
 class Role(NamedTuple):
@@ -25,21 +25,21 @@ def is_covariance(role: Role) -> bool:
 
 
 def roles_before(program: Program, index: int) -> dict[str, Role]:
-    roles = dict(zip(program.parameters, _ARGUMENTS, strict=False))
-    roles.pop("h_fun", None)
-    for statement in program.body[:index]:
-        target = target_of(statement)
+    return roles_along(program, index)[-1]
+
+
+def roles_along(program: Program, end: int) -> list[dict[str, Role]]:
+    """The roles before each statement, up to that one."""
+    along = [{name: role for name, role in zip(program.parameters, _ARGUMENTS, strict=False) if name != "h_fun"}]
+    for statement in program.body[:end]:
+        roles, target = dict(along[-1]), target_of(statement)
         if target and isinstance(statement, (ast.Assign, ast.AnnAssign)) and statement.value:
-            if target in reads(statement) and target in roles:
-                continue
-            role = SIGNAL if _is_signal(statement.value) else _role(statement.value, roles)
-            roles.pop(target, None)
-            roles |= {target: role} if role else {}
-    return roles
-
-
-def _is_signal(node: ast.expr) -> bool:
-    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add) and ast.unparse(node.left) == "1"
+            if not (target in roles and target in reads(statement)):
+                role = SIGNAL if is_signal(statement) else _role(statement.value, roles)
+                roles.pop(target, None)
+                roles |= {target: role} if role else {}
+        along.append(roles)
+    return along
 
 
 def _role(node: ast.expr, roles: dict[str, Role]) -> Role | None:

@@ -3,7 +3,7 @@
 A part uses one as `signal ** 0.0`, which fitting turns into a gate, a robust weight or a power law.
 """
 
-from evolution.proposers.symbolic.site import Inapplicable, Site, pick
+from evolution.proposers.symbolic.site import Inapplicable, Site, Vector, pick
 
 Measure = tuple[str, str]  # a name, and an expression that is never negative
 
@@ -12,10 +12,17 @@ def factor(site: Site) -> str:
     return f"{_signal(site)} ** {site.zero()}"
 
 
+def length_factor(site: Site, vector: Vector) -> str:
+    return f"{_defined(site, *_length(site, vector))} ** {site.zero()}"
+
+
 def _signal(site: Site) -> str:
     if site.signals() and site.rng.random() < 0.35:
         return site.rng.choice(site.signals())
-    name, measure = pick(site.rng, [(_present, 6), (_recent, 3), (_age, 1)])(site)
+    return _defined(site, *pick(site.rng, [(_present, 6), (_recent, 3), (_age, 1)])(site))
+
+
+def _defined(site: Site, name: str, measure: str) -> str:
     scaled = f"{site.between(0.03, 1)} * {measure}"
     name = site.program.fresh(name)
     site.add(f"{name} = 1 + np.tanh({scaled})" if site.rng.random() < 0.1 else f"{name} = 1 + {scaled}")
@@ -39,8 +46,8 @@ def _variance(site: Site, name: str, axis: str, block: str) -> str:
     return f"np.trace({site.part(name, axis, f'{block}, {block}')})"
 
 
-def _length(site: Site) -> Measure:
-    vector = pick(site.rng, ((vector, 1) for vector in site.vectors()))
+def _length(site: Site, vector: Vector | None = None) -> Measure:
+    vector = vector or pick(site.rng, ((vector, 1) for vector in site.vectors()))
     fixed = site.program.parameters[2:4]  # Q and R are the steadier yardsticks
     scale = pick(site.rng, ((name, 3 if name in fixed else 1) for name in site.covariances(vector.axis)))
     return vector.name, f"np.sum({vector.text} ** 2) / {_variance(site, scale, vector.axis, vector.block)}"
@@ -70,7 +77,7 @@ def _component(site: Site) -> Measure:
     """One channel of the innovation, most often one that is no position."""
     y = pick(site.rng, ((name, 1) for name in site.innovations()))
     i = pick(site.rng, ((i, 4 if i in site.blocks.others["m"] else 1) for i in range(site.problem.system.m)))
-    return f"miss_{i}", f"{y}[{i}] ** 2 / {site.covariances('m')[-1]}[{i}, {i}]"
+    return "channel_miss", f"{y}[{i}] ** 2 / {site.covariances('m')[-1]}[{i}, {i}]"
 
 
 def running_average(site: Site, source: Site, value: str, count: int, scalar: bool) -> str:

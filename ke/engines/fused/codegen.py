@@ -6,7 +6,7 @@ from ke.engines.fused.tape import Tape, Value
 
 LANES = 4
 VECTOR = f"<{LANES} x double>"
-_MASK = f"<{LANES} x i1>"
+MASK = f"<{LANES} x i1>"
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
@@ -26,11 +26,11 @@ def kernel(tape: Tape, stores: list[Store], buffers: int, has_fma: bool) -> str:
             f"store {VECTOR} {result}, ptr %s{i}, align 8",
         ]
     pointers = ", ".join(f"ptr %b{i}" for i in range(buffers))
-    helpers = "".join(_lane_by_lane(*helper) for helper in sorted(writer.libm))
+    helpers = "".join(f"declare {VECTOR} @lanes.{name}({', '.join([VECTOR] * arity)}) nounwind\n" for name, arity in sorted(writer.libm))
     return f"define void @kernel({pointers}) nounwind {{\n" + "\n".join(writer.lines) + "\nret void\n}\n" + helpers
 
 
-def _splat(number: float) -> str:
+def splat(number: float) -> str:
     return f"splat (double 0x{struct.pack('>d', number).hex()})"
 
 
@@ -52,25 +52,25 @@ class _Writer:
         if value not in self._vectors:
             op, *where = self.tape.code[value]
             if op == "number":
-                name = _splat(self.tape.numbers[value])
+                name = splat(self.tape.numbers[value])
             elif op == "load":
                 address = self.let(f"getelementptr {VECTOR}, ptr %b{where[0]}, i64 {where[1]}")
                 name = self.let(f"load {VECTOR}, ptr {address}, align 8")
             else:
-                name = self.select(self._masks[value], _splat(1.0), _splat(0.0))
+                name = self.select(self._masks[value], splat(1.0), splat(0.0))
             self._vectors[value] = name
         return self._vectors[value]
 
     def mask(self, value: Value) -> str:
         if value not in self._masks:
-            self._masks[value] = self.compare("une", self.vector(value), _splat(0.0))
+            self._masks[value] = self.compare("une", self.vector(value), splat(0.0))
         return self._masks[value]
 
     def compare(self, how: str, a: str, b: str) -> str:
         return self.let(f"fcmp {how} {VECTOR} {a}, {b}")
 
     def select(self, mask: str, a: str, b: str) -> str:
-        return self.let(f"select {_MASK} {mask}, {VECTOR} {a}, {VECTOR} {b}")
+        return self.let(f"select {MASK} {mask}, {VECTOR} {a}, {VECTOR} {b}")
 
     def call(self, function: str, *args: str) -> str:
         return self.let(f"call {VECTOR} @{function}({', '.join(f'{VECTOR} {arg}' for arg in args)})")
@@ -100,24 +100,8 @@ class _Writer:
             chosen = self.select(self.compare("ogt" if op == "maximum" else "olt", a, b), a, b)
             return self.select(self.compare("uno", a, a), a, chosen)
         if op == "sign":
-            positive = self.select(self.compare("ogt", a, _splat(0.0)), _splat(1.0), a)
-            return self.select(self.compare("olt", a, _splat(0.0)), _splat(-1.0), positive)
+            positive = self.select(self.compare("ogt", a, splat(0.0)), splat(1.0), a)
+            return self.select(self.compare("olt", a, splat(0.0)), splat(-1.0), positive)
         name, args = {"power": "pow"}.get(op, op.replace("arc", "a")), (a, b) if b else (a,)
         self.libm.add((name, len(args)))
         return self.call(f"lanes.{name}", *args)
-
-
-def _lane_by_lane(name: str, arity: int) -> str:
-    lines = [
-        f"declare double @{name}({', '.join(['double'] * arity)}) nounwind",
-        f"define internal {VECTOR} @lanes.{name}({', '.join(f'{VECTOR} %a{k}' for k in range(arity))}) nounwind {{",
-    ]
-    result = "poison"
-    for lane in range(LANES):
-        lines += [f"%a{k}.{lane} = extractelement {VECTOR} %a{k}, i32 {lane}" for k in range(arity)]
-    for lane in range(LANES):
-        lines.append(f"%y{lane} = call double @{name}({', '.join(f'double %a{k}.{lane}' for k in range(arity))})")
-    for lane in range(LANES):
-        lines.append(f"%r{lane} = insertelement {VECTOR} {result}, double %y{lane}, i32 {lane}")
-        result = f"%r{lane}"
-    return "\n".join([*lines, f"ret {VECTOR} {result}", "}", ""])

@@ -3,9 +3,11 @@
 import ctypes
 import functools
 import platform
+import re
 
 import llvmlite.binding as llvm
 
+from ke.engines.fused import libm
 from ke.engines.fused.codegen import VECTOR
 
 
@@ -28,6 +30,8 @@ class Compiled:
     def __init__(self, ir: str, name: str, optimize: bool) -> None:
         target, cpu, features = _host()
         machine = target.create_target_machine(cpu=cpu, features=features, opt=int(optimize), jit=True)
+        for function in re.findall(r"^declare .* @lanes\.(\w+)", ir, re.MULTILINE):
+            _load(function)
         # A context never frees its constants, so each function gets its own.
         self._context = llvm.create_context()
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(ir, self._context), machine)
@@ -37,6 +41,13 @@ class Compiled:
     def __del__(self) -> None:
         if hasattr(self, "_engine"):
             self._engine.close()  # before its context
+
+
+@functools.cache
+def _load(function: str) -> Compiled:
+    compiled = Compiled(libm.library(function), f"lanes.{function}", optimize=True)
+    llvm.add_symbol(f"lanes.{function}", compiled.address)
+    return compiled
 
 
 # For each block of tracks in [begin, end): run `forward` through time, keeping every state, then `backward` back.
