@@ -20,7 +20,7 @@ from ke.fitting.fit import fit
 from ke.language.trace import trace
 
 _PROBE_STEPS = 1000
-_TOLERANCE, _PATIENCE = 1e-4, 2  # a fit ends when two iterations gain less than 0.01%
+_TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
 
 
 class Hopeless(Refused):
@@ -90,7 +90,7 @@ class Judge:
         """With its constants rounded and written back."""
         if not self.fit_iterations:
             return draft
-        settings = self.fit_iterations * effort, _TOLERANCE / effort, _PATIENCE * effort
+        settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
         noise, constants = fit(draft.engine, self.train, draft.noise, draft.constants, *settings)
         values = [rounded(value, digits) for value in constants.tolist()]
         source = with_numbers(draft.source, draft.numbers, values)
@@ -100,8 +100,8 @@ class Judge:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
         return Candidate(draft.source, draft.noise, *errors, size(draft.source))
 
-    def refit(self, source: str, noise: Noise, effort: int, digits: int) -> Candidate:
-        """Scored from the text that fitting leaves."""
+    def rewritten(self, source: str, noise: Noise, effort: int, digits: int) -> Candidate:
+        """Fitted, and scored from the text that this leaves. With no effort its constants are only rounded."""
         fitted = self.fitted(self.draft(source, noise), effort, digits)
         return self.score(self.draft(fitted.source, fitted.noise))
 

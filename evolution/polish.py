@@ -57,14 +57,20 @@ class Polisher:
     def _without(self, candidate: Candidate, parts: list[Departure]) -> list[tuple[Departure, Candidate]]:
         calls = [(part.removed_from(candidate.source), [candidate.noise, self._start.noise]) for part in parts]
         outcomes = self._workers.map(_refit_from_best, calls)
-        return [(part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Candidate)]
+        return [
+            (part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Candidate)
+        ]
 
     def _finished(self, candidate: Candidate) -> Candidate:
-        """Fewer digits are tried first. They can be too few where a constant must be very near another."""
-        for digits in (_DIGITS, _DIGITS + 1):
-            (final,) = self._workers.map(Judge.refit, [(renumbered(candidate.source), candidate.noise, _EFFORT, digits)])
+        """The last tries are for a long fit that overfits, and for constants that need more digits."""
+        for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
+            (final,) = self._workers.map(
+                Judge.rewritten, [(renumbered(candidate.source), candidate.noise, effort, digits)]
+            )
             if isinstance(final, Candidate) and final.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE):
-                if final.validation_rmse <= candidate.validation_rmse * (1 + 10 * _NEGLIGIBLE) and self._acceptable(final):
+                if final.validation_rmse <= candidate.validation_rmse * (1 + 3 * _NEGLIGIBLE) and self._acceptable(
+                    final
+                ):
                     return final
         return candidate
 
@@ -84,4 +90,6 @@ def _refit_from_best(judge: Judge, source: str, noises: list[Noise]) -> Candidat
 
 
 def _is_as_good(variant: Candidate, candidate: Candidate) -> bool:
-    return variant.size < candidate.size and variant.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE)
+    """A part that saves little on train must also save something on validation."""
+    allowed = _NEGLIGIBLE if variant.validation_rmse > candidate.validation_rmse else 10 * _NEGLIGIBLE
+    return variant.size < candidate.size and variant.train_rmse <= candidate.train_rmse * (1 + allowed)

@@ -70,9 +70,9 @@ class Search(FilterModule):
         prompts: int = 2,
         children: int = 2,
         restarts: int = 2,
-        fit_iterations: int = 12,
-        parsimony: float = 3e-5,
-        max_lines: int | None = 32,
+        fit_iterations: int = 8,
+        parsimony: float = 5e-5,
+        max_lines: int | None = 30,
         memory_size: int = MEMORY_SIZE,
         evolve: bool = True,
         notes: str = "",
@@ -83,7 +83,9 @@ class Search(FilterModule):
         super().__init__(task, engine)
         self.save_hyperparameters(ignore="proposer")  # an object, which a checkpoint must not hold
         self.automatic_optimization = False
-        least = dict.fromkeys(["islands", "island_size", "iterations", "prompts", "children", "max_lines", "workers"], 1)
+        least = dict.fromkeys(
+            ["islands", "island_size", "iterations", "prompts", "children", "max_lines", "workers"], 1
+        )
         for name, bound in (
             least | dict.fromkeys(["restarts", "fit_iterations", "parsimony", "memory_size"], 0)
         ).items():

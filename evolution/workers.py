@@ -24,7 +24,9 @@ class Workers:
         self.judge, self._pool = judge, None
         count = count or (min(loky.cpu_count(only_physical_cores=True), _MOST) if judge.device.type == "cpu" else 1)
         if count > 1:
-            self._pool = loky.ProcessPoolExecutor(count, initializer=_start, initargs=(judge,), env={"OMP_NUM_THREADS": "1"})
+            self._pool = loky.ProcessPoolExecutor(
+                count, initializer=_start, initargs=(judge,), env={"OMP_NUM_THREADS": "1"}
+            )
             self._pool.submit(int)  # they start up while the caller goes on
 
     def map(self, work: Callable[..., T], calls: Sequence[tuple]) -> list[T | Refused]:

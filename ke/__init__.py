@@ -1,6 +1,6 @@
 """Kalman Evolve. `ke.load` gives a fitted filter to use in a program."""
 
-from os import PathLike
+import os
 from typing import TYPE_CHECKING
 
 from ke.errors import InputError, Refused
@@ -11,10 +11,12 @@ if TYPE_CHECKING:
 __all__ = ["InputError", "Refused", "load"]
 
 
-def load(path: str | PathLike) -> "Filter":
-    """The filter in a checkpoint of `kf`, `okf`, `ke` or `oke`."""
+def load(path: str | os.PathLike) -> "Filter":
+    """The filter in a checkpoint of `kf`, `okf`, `ke` or `oke`, or one of `ke.zoo.names()`."""
     # Imported here, so that the command line can answer --help without loading torch.
+    from ke import zoo
     from ke.filtering.online import Filter
     from ke.training.checkpoints import read_filter
 
-    return Filter(read_filter(path))
+    is_name = isinstance(path, str) and path.isidentifier() and not os.path.isfile(path)
+    return Filter(zoo._fitted(str(path)) if is_name else read_filter(path))

@@ -3,4 +3,4 @@ model:
   init_args:
     start: least_squares
 trainer:
-  max_epochs: 15  # cycles
+  max_epochs: 6  # cycles

@@ -3,4 +3,4 @@ model:
   init_args:
     start: okf
 trainer:
-  max_epochs: 15  # cycles
+  max_epochs: 6  # cycles

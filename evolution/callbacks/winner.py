@@ -26,7 +26,9 @@ class WinnerSelection(Callback):
         champion = self._choose(search)
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         if (last or trainer.global_step == trainer.max_steps) and champion.id != search.start.id:
-            winner, costs = Polisher(search.workers, search.start, lambda candidate: self._failure(search, candidate) is None).polish(champion)
+            winner, costs = Polisher(
+                search.workers, search.start, lambda candidate: self._failure(search, candidate) is None
+            ).polish(champion)
             search.adopt(winner)
             search.verdict["departures"] = costs
         search.verdict |= {"asked": search.proposer.name, "failed_stress": dict(self._failures)}

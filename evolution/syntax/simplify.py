@@ -83,17 +83,18 @@ def _is_weight(node: ast.expr, names: set[str]) -> bool:
 
 def _optional_operands(statement: ast.stmt, weights: set[str]) -> Iterator[tuple[str, str]]:
     """Factors that vary, such as `gate` in `gate * K`, and added terms that carry a constant."""
-    adds = isinstance(statement, ast.AugAssign) and isinstance(statement.op, (ast.Add, ast.Sub))
     for node in ast.walk(statement):
         if not isinstance(node, ast.BinOp) or not isinstance(node.op, (ast.Mult, ast.Div, ast.Add)):
             continue
         for dropped, kept in [(node.right, node.left)] + [(node.left, node.right)] * isinstance(node.op, ast.Mult):
             if isinstance(node.op, ast.Add):
                 optional = bool(floats(dropped)) and not isinstance(kept, ast.Constant)
+                optional &= not (
+                    node is getattr(statement, "value", None) and ast.unparse(kept) == target_of(statement)
+                )
             else:
-                # A factor that sets the size of a correction cannot go: what is left would be far too large.
-                varies = _is_weight(dropped, weights) and bool(reads(dropped) & weights)
-                optional = varies and (not adds or isinstance(dropped, ast.BinOp) and isinstance(dropped.op, ast.Pow))
+                single = not isinstance(dropped, ast.BinOp) or isinstance(dropped.op, ast.Pow)
+                optional = single and _is_weight(dropped, weights) and bool(reads(dropped) & weights)
             if optional:
                 yield unparse(dropped), _with(statement, node, kept)
 

@@ -35,7 +35,9 @@ def defines(node: ast.stmt) -> set[str]:
 def _drop_dead_variables(program: Program) -> bool:
     count = len(program.body)
     # A nested function may read a variable that is set after its definition.
-    closures = [node for node in ast.walk(ast.Module(program.body, [])) if isinstance(node, (ast.FunctionDef, ast.Lambda))]
+    closures = [
+        node for node in ast.walk(ast.Module(program.body, [])) if isinstance(node, (ast.FunctionDef, ast.Lambda))
+    ]
     live: set[str] = set().union(*map(reads, closures))
     for statement in reversed(program.body[:]):
         target = target_of(statement)

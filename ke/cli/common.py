@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import time
 from pathlib import Path
 from typing import Any, NoReturn
@@ -16,6 +17,8 @@ from ke.training.checkpoints import KEY
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """The cause alone, without pages of usage."""
+        if re.search(r"required.*\bdata\b|\bdata\b.*required|key .data.:.*class_path", message, re.DOTALL):
+            message = f"name the data with --benchmark, one of {', '.join(names('benchmarks'))}"
         raise InputError(" ".join(message.split()))
 
 

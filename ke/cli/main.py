@@ -17,6 +17,16 @@ def main(argv: list[str] | None = None) -> None:
             from ke.cli.run import run
 
             run(command, short, rest)
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+    except ValueError as error:
+        cause = _input_error(error)
+        if cause is None:
+            raise
+        print(f"error: {cause}", file=sys.stderr)
         raise SystemExit(2) from None
+
+
+def _input_error(error: BaseException | None) -> InputError | None:
+    """jsonargparse wraps what a constructor raises."""
+    while error is not None and not isinstance(error, InputError):
+        error = error.__cause__
+    return error

@@ -49,6 +49,7 @@ def _quiet_lightning() -> None:
     for message in (
         ".*does not have many workers",  # a batch is a whole split, in memory
         ".*args parameter is intended",
+        "The dirpath has changed",  # a checkpoint may go on in another folder
         "Checkpoint directory .* exists",  # we check that ourselves
         ".*LeafSpec",
     ):
@@ -138,10 +139,10 @@ class _CLI(LightningCLI):
         make_folder(self.folder)
         settings = self.config_init["trainer"]
         own = settings["callbacks"] or []
-        callbacks: list[Callback] = [*(own if isinstance(own, list) else [own]), Record()]
+        callbacks: list[Callback] = [*(own if isinstance(own, list) else [own]), Record(self._short.line)]
         if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
             callbacks.append(RunProgress())
-        if settings["enable_checkpointing"] is not False:
+        if settings["enable_checkpointing"] is not False and self._command == "fit":
             callbacks.append(_Checkpoints(self.folder / "checkpoints"))
         logger = wandb_logger(self.folder) if settings["logger"] in (None, True) else settings["logger"]
         return super().instantiate_trainer(default_root_dir=self.folder, callbacks=callbacks, logger=logger)

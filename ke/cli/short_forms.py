@@ -1,6 +1,7 @@
 """The commands and their short flags. Most flags name a file in conf/; the rest of a command line is Lightning's."""
 
 import argparse
+import shlex
 from pathlib import Path
 from typing import NoReturn
 
@@ -82,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def parse(argv: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
     """The command, its short flags, and the flags that are left for Lightning."""
+    line = shlex.join(["python", "train.py", *argv])
     if not argv or (argv[0].startswith("-") and argv[0] not in ("-h", "--help")):
         argv = ["fit", "--config", str(shipped("experiments", "quickstart")), *argv]
     ours: list[str] = []
@@ -93,5 +95,5 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
         else:
             takes_value = "=" not in word and not word.startswith("--print_config")
             rest += [word, *([value] if takes_value and (value := next(words, None)) is not None else [])]
-    short = _parser().parse_args(ours)
+    short = _parser().parse_args(ours, argparse.Namespace(line=line))
     return short.command, short, rest

@@ -72,6 +72,8 @@ class FilterModule(LightningModule):
         return trial.squared_errors(self.filters[name].estimate(trial, self.engine)).mean().sqrt().item()
 
     def validation_step(self, tracks: Tracks) -> None:
+        if self.trainer.sanity_checking:  # there may be no filter yet
+            return
         self.log(
             "validation/rmse", self.rmse(self.method, self.trial("validation", tracks)), prog_bar=True, batch_size=1
         )

@@ -10,6 +10,9 @@ from ke.training.tracking import log_results, wandb_run
 
 
 class Record(Callback):
+    def __init__(self, command: str) -> None:
+        self.command = command
+
     def on_test_end(self, trainer: Trainer, module: FilterModule) -> None:  # type: ignore[override]
         folder, benchmark = Path(trainer.default_root_dir), module.benchmark
         results = {
@@ -17,6 +20,7 @@ class Record(Callback):
             "task": module.task,
             "method": module.method,
             "fitted_on": module.fitted_on,
+            "command": self.command,
             "data": benchmark.splits.note,
             "rows": module.test_rows,
             **module.details(),

@@ -83,7 +83,9 @@ class _Editor:
         places: dict[str, list[tuple[int, Role]]] = {}
         for index, roles in enumerate(roles_along(program, len(program.body) - 1)):
             statement = program.body[index]
-            if not (is_signal(statement) or target_of(statement) == (program.memory or "") or is_adjustment(program, index)):
+            if not (
+                is_signal(statement) or target_of(statement) == (program.memory or "") or is_adjustment(program, index)
+            ):
                 for name in sorted(reads(statement) & roles.keys() - {z}):
                     places.setdefault(name, []).append((index, roles[name]))
         places = {name: found for name, found in places.items() if parts_for(found[0][1])}

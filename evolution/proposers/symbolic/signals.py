@@ -98,4 +98,4 @@ def _recent(site: Site) -> Measure:
 def _age(site: Site) -> Measure:
     slot = site.remember(1, scalar=True)
     site.add(f"{slot} += 1")
-    return "youth", f"10 / {slot}"
+    return "youth", f"(10 / {slot})"

@@ -26,7 +26,10 @@ def kernel(tape: Tape, stores: list[Store], buffers: int, has_fma: bool) -> str:
             f"store {VECTOR} {result}, ptr %s{i}, align 8",
         ]
     pointers = ", ".join(f"ptr %b{i}" for i in range(buffers))
-    helpers = "".join(f"declare {VECTOR} @lanes.{name}({', '.join([VECTOR] * arity)}) nounwind\n" for name, arity in sorted(writer.libm))
+    helpers = "".join(
+        f"declare {VECTOR} @lanes.{name}({', '.join([VECTOR] * arity)}) nounwind\n"
+        for name, arity in sorted(writer.libm)
+    )
     return f"define void @kernel({pointers}) nounwind {{\n" + "\n".join(writer.lines) + "\nret void\n}\n" + helpers
 
 

@@ -12,7 +12,7 @@ from ke.language.graph import Shape, Step
 
 PARAMETERS, ROW, STATE, RESULTS, NEXT = range(5)  # the buffers
 # Optimizing takes about as long as unoptimized code loses on this many rows; both grow with the code's length.
-_OPTIMIZE_AFTER_ROWS = 60_000
+_OPTIMIZE_AFTER_ROWS = 100_000
 
 
 class Kernel:

@@ -135,7 +135,9 @@ def _power_slope(t: Tape, i: int, y: Value, base: Value, exponent: Value) -> Val
     if i == 0 and exponent in t.numbers:
         return t("multiply", exponent, t("power", base, t("subtract", exponent, ONE)))
     if i == 0:  # a division is much cheaper than a second power
-        return t("multiply", exponent, t("where", t("equal", base, ZERO), t("equal", exponent, ONE), t("divide", y, base)))
+        return t(
+            "multiply", exponent, t("where", t("equal", base, ZERO), t("equal", exponent, ONE), t("divide", y, base))
+        )
     return t("where", t("equal", base, ZERO), ZERO, t("multiply", y, t("log", base)))
 
 

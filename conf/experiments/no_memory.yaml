@@ -1,0 +1,4 @@
+# A control: filters have no memory.
+model:
+  init_args:
+    memory_size: 0

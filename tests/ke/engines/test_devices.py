@@ -1,0 +1,41 @@
+"""The meta device holds no numbers, but like a GPU it rejects an operation that mixes in a CPU tensor."""
+
+import pytest
+import torch
+
+from ke.engines.choice import engine_for
+from ke.errors import InputError
+from ke.filtering.kalman import KALMAN_STEP
+from ke.filtering.noise import positive_definite
+from ke.filtering.trial import Trial
+from ke.fitting.constants import trace_for_fitting
+from ke.fitting.fit import log_rmse
+from ke.fitting.parameters import Parameters
+from ke.language.trace import trace
+from tests.ke.language.programs import random_filter
+from tests.problems import kalman_with, ragged
+
+DECOMPOSING = kalman_with("R = R * np.linalg.eigvalsh(P)[0] * np.linalg.svd(P)[1][0] + np.linalg.qr(R)[1]")
+
+
+@pytest.mark.parametrize("name", ["lidar", "doppler"])
+@pytest.mark.parametrize(
+    ("source", "task"), [(KALMAN_STEP["nsp"], "nsp"), (random_filter(3), "se"), (DECOMPOSING, "se")], ids=range(3)
+)
+def test_scoring_and_its_gradient_stay_on_the_device(name, source, task):
+    system, noise, tracks = ragged(name, tracks=2)
+    step, numbers = trace_for_fitting(source, system, 8)
+    constants = torch.tensor([number.value for number in numbers], dtype=torch.float64)
+    parameters = Parameters(positive_definite(noise, system), constants).to("meta")
+    engine, trial = engine_for(step, system, "auto", "meta"), Trial(system, task, tracks.head(5).to("meta"))
+    loss = log_rmse(engine, trial, parameters)
+    loss.backward()
+    assert engine.name == "torch"
+    assert loss.dtype == torch.float64
+    assert loss.is_meta and parameters.vector.grad.is_meta and trial.latest_readings().is_meta
+
+
+def test_the_fused_engine_says_that_it_needs_a_cpu():
+    system, _, _ = ragged("lidar")
+    with pytest.raises(InputError, match="runs on the CPU"):
+        engine_for(trace(KALMAN_STEP["se"], system), system, "fused", "meta")

@@ -1,0 +1,82 @@
+import ctypes
+
+import numpy as np
+import pytest
+import torch
+
+from ke.data.lidar import Lidar
+from ke.engines.choice import engine_for
+from ke.engines.fused import codegen, jit
+from ke.engines.fused.tape import Tape
+from ke.errors import Refused
+from ke.filtering.noise import least_squares
+from ke.filtering.trial import Trial
+from ke.language.trace import trace
+from tests.problems import kalman_with, ragged
+
+SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -3.0, 1e-310, 1e305, 709.0, -740.0, 800.0, np.inf, -np.inf, np.nan, 8.0]
+
+
+def compiled(op, *arguments):
+    tape = Tape()
+    result = tape(op, *(tape.emit("load", i, 0) for i in range(len(arguments))))
+    ir = codegen.kernel(tape, [(len(arguments), 0, result)], len(arguments) + 1, jit.has_fma())
+    code = jit.Compiled(ir, "kernel", optimize=False)
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * (len(arguments) + 1))(code.address)
+    buffers = [*map(np.ascontiguousarray, arguments), np.empty_like(arguments[0])]
+    for start in range(0, len(buffers[0]), codegen.LANES):
+        function(*(buffer[start:].ctypes.data for buffer in buffers))
+    return buffers[-1]
+
+
+@pytest.mark.parametrize("op", ["exp", "log", "power", "maximum", "minimum", "sign"])
+def test_vector_functions_match_numpy_on_ordinary_and_special_numbers(op):
+    rng = np.random.default_rng(0)
+    spread = rng.normal(size=4000) * 10 ** rng.uniform(-8, 2.5, 4000)
+    a = np.concatenate([spread if op == "exp" else np.exp(spread / 30), np.repeat(SPECIAL, 16)])
+    b = np.concatenate([rng.normal(size=4000), np.tile(SPECIAL, 16)])
+    arguments = (a, b) if op in ("power", "maximum", "minimum") else (a,)
+    with np.errstate(all="ignore"):
+        expected = getattr(np, op)(*arguments)
+    actual = compiled(op, *arguments)
+    np.testing.assert_allclose(actual[:4000], expected[:4000], rtol=2e-14 if op == "power" else 1e-15)
+    np.testing.assert_allclose(actual[4000:], expected[4000:], rtol=1e-13)
+
+
+def test_whole_powers_are_exact():
+    assert compiled("power", np.array([2.0, 10, 3, 7]), np.array([3.0, 2, 4, 1])).tolist() == [8, 100, 81, 7]
+
+
+def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
+    benchmark = Lidar(validation_tracks=1, test_tracks=1)
+    system, tracks = benchmark.system, benchmark.splits.train
+    engine = engine_for(trace(kalman_with("R = R * (1 + y @ y) ** 0.1"), system), system)
+    trial, noise, threads = Trial(system, "se", tracks), least_squares(system, tracks), torch.get_num_threads()
+    results = set()
+    try:
+        for count in [1, 3, 2] * 5:
+            torch.set_num_threads(count)
+            results.add(engine.mean_squared_error(trial, noise).item())
+    finally:
+        torch.set_num_threads(threads)
+    assert len(results) == 1
+    assert set(engine._kernels.forward(False)._compiled) == {False, True}
+
+
+@pytest.mark.parametrize("name", ["fused", "torch"])
+@pytest.mark.parametrize(
+    ("line", "reason"),
+    [
+        ("P = P + np.linalg.inv(P * (z[0] != {last}))", "line 8: fails on the data: LinAlgError: a matrix is singular"),
+        ("x = x + math.sqrt(-1.0 * (z[0] == {last}))", "line 8: fails on the data: ValueError: math domain error"),
+        ("x = x / (z[0] != {last})", "fails on the data: an estimate is not finite"),
+    ],
+)
+def test_one_bad_step_of_one_track_fails_the_filter(name, line, reason):
+    system, noise, tracks = ragged("lidar", missing=0.0)
+    last = tracks.observations[tracks.starts[2] - 1, 0].item()
+    engine = engine_for(trace(kalman_with(line.format(last=last)), system), system, name)
+    with pytest.raises(Refused) as refusal:
+        engine.mean_squared_error(Trial(system, "se", tracks), noise)
+    assert str(refusal.value) == reason
+    assert engine.mean_squared_error(Trial(system, "se", tracks.select([0, 2, 3])), noise).isfinite()

@@ -1,0 +1,77 @@
+"""How time and memory grow: with ten times the steps, on a set the size of MOT20, and over many candidates.
+
+python -m tests.speed.scaling {steps,large,candidates} [--count 10000]
+"""
+
+import argparse
+import resource
+import time
+
+import numpy as np
+import torch
+
+from baselines.okf import converged_okf
+from evolution.judge import Judge
+from ke.data.lidar import Lidar
+from ke.data.mot import MOT
+from ke.data.tracks import Tracks
+from ke.filtering.fitted import Fitted
+from ke.filtering.kalman import KALMAN_STEP
+from ke.filtering.noise import least_squares
+from ke.filtering.trial import Trial
+from tests.problems import kalman_with
+from tests.speed.engines import gradient, timed
+
+
+def peak():
+    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"
+
+
+def boxes(count, steps):
+    """A Kalman filter and a trial on wandering boxes, read to the nearest pixel."""
+    rng, pairs = np.random.default_rng(0), []
+    for _ in range(count):
+        velocity = rng.normal(0, 0.1, (steps, 2)).cumsum(0)
+        states = np.hstack([velocity.cumsum(0), 100 + rng.normal(0, 0.2, (steps, 2)).cumsum(0), velocity])
+        pairs.append((states, states[:, :4].round()))
+    tracks = Tracks.from_arrays(pairs)
+    kf = Fitted(KALMAN_STEP["nsp"], least_squares(MOT.system, tracks), MOT.system, "nsp")
+    return kf, Trial(MOT.system, "nsp", tracks)
+
+
+def steps(_):
+    def seconds(count, length):
+        kf, trial = boxes(count, length)
+        engine = kf.engine("fused")
+        return timed(lambda: gradient(engine, trial, kf.noise), 8)[0]
+
+    base = seconds(400, 300)
+    print(f"ten times the tracks: {seconds(4000, 300) / base:.1f} times the time")
+    print(f"ten times the length: {seconds(400, 3000) / base:.1f} times the time")
+
+
+def large(_):
+    kf, trial = boxes(434, 3000)
+    took, (_, curve) = timed(lambda: converged_okf(kf, trial, "fused"), 1)
+    print(f"OKF on {len(trial.tracks.states)} steps: {len(curve) - 1} iterations, {took:.0f} s, {peak()}")
+
+
+def candidates(count):
+    """Each has its own code, so each is traced, compiled and scored."""
+    benchmark, start = Lidar(train_tracks=40, validation_tracks=8, test_tracks=1), time.perf_counter()
+    system, splits = benchmark.system, benchmark.splits
+    judge = Judge(Trial(system, "se", splits.train), Trial(system, "se", splits.validation), 8, "fused", 0)
+    noise = least_squares(system, splits.train)
+    for i in range(1, count + 1):
+        judge.assess(kalman_with(f"R = R * {1 + i / count}"), noise, None, np.inf, set())
+        if i % (count // 10) == 0:
+            print(f"{i} candidates, {time.perf_counter() - start:.0f} s, {peak()}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("what", choices=["steps", "large", "candidates"])
+    parser.add_argument("--count", type=int, default=10_000)
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    {"steps": steps, "large": large, "candidates": candidates}[options.what](options.count)
