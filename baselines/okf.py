@@ -54,7 +54,7 @@ class OKF(FilterModule):
     def training_step(self, tracks: Tracks) -> Tensor:
         return log_rmse(self._engine, self.trial("train", tracks), self.factors)
 
-    def on_train_batch_end(self, *args: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, *args: Any) -> None:
         self.filters["okf"] = replace(self.filters["kf"], noise=self.factors()[0].detach())
         self.log("train/rmse", math.exp(self._optimizer.losses[-1]), prog_bar=True, batch_size=1)
         self.trainer.should_stop |= self._optimizer.converged

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from evolution.candidate import Attempt, Candidate
-from evolution.judge import Hopeless, Judge
+from evolution.judge import Hopeless, Judge, digest
 from evolution.population import Population
 from evolution.proposers.base import Parent, Problem, Proposer, Request
 from evolution.weaknesses import weaknesses
@@ -52,6 +52,11 @@ class Breeder:
         self.problem, self.judge, self.population, self.ledger, self.start = problem, judge, population, ledger, start
         draft = judge.draft(start.source, start.noise)
         self._bound = _HOPELESS * judge.rmse(draft, judge.probe)
+        # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
+        # nearer to least squares does as well, it gives new structures a much better start.
+        near = judge.fitted(judge.draft(start.source, judge.least_squares), effort=3)
+        draft = near if abs(judge.rmse(near, judge.train) - start.train_rmse) < 2e-3 * start.train_rmse else draft
+        self._first_noise = draft.noise
         ledger.behaviours.setdefault(judge.behaviour(draft))
 
     def breed(
@@ -70,7 +75,7 @@ class Breeder:
             )
             for (_, parents, seed), fittest in zip(families, best, strict=True)
         ]
-        pending = []
+        pending: list[tuple[Attempt, list[Candidate]]] = []
         for (island, parents, _), reply in zip(families, proposer.propose(self.problem, requests), strict=True):
             self.ledger.tokens += reply.tokens
             self.population.children[parents[0].id] += max(len(reply.sources), 1)
@@ -83,21 +88,30 @@ class Breeder:
 
     def admit(self, pending: list[tuple[Attempt, list[Candidate]]]) -> list[Attempt]:
         """Workers run in any order, but all that depends on order is done here, so a seed decides the result."""
-        written = [(attempt, parents) for attempt, parents in pending if attempt.source]
+        written = [(attempt, parents) for attempt, parents in pending if attempt.source and self._is_new(attempt)]
         # Knowing them only saves a worker the fitting, so the latest will do.
         latest = set(itertools.islice(reversed(self.ledger.behaviours), _BEHAVIOURS_SENT))
         settings = self.problem.max_lines, self._bound, latest
-        calls = [(attempt.source, parents[0].noise, *settings) for attempt, parents in written]
+        noises = [parents[0].noise if parents[0].id else self._first_noise for _, parents in written]
+        calls = [(attempt.source, noise, *settings) for (attempt, _), noise in zip(written, noises, strict=True)]
         for (attempt, parents), outcome in zip(written, self.workers.map(Judge.assess, calls), strict=True):
             if isinstance(outcome, Refused):
                 self._refuse(attempt, outcome)
             elif outcome.candidate is None or outcome.behaviour in self.ledger.behaviours:
                 attempt.status = "duplicate"
             else:
-                self.ledger.behaviours |= dict.fromkeys([outcome.behaviour, outcome.fitted_behaviour])
+                self.ledger.behaviours |= dict.fromkeys(
+                    [outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)]
+                )
                 self._accept(attempt, outcome.candidate, parents)
         self.ledger.statuses.update(attempt.status for attempt, _ in pending)
         return [attempt for attempt, _ in pending]
+
+    def _is_new(self, attempt: Attempt) -> bool:
+        """By its text, which costs nothing to check."""
+        if digest(attempt.source) in self.ledger.behaviours:
+            attempt.status = "duplicate"
+        return attempt.status != "duplicate"
 
     def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> None:
         earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})

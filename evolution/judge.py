@@ -1,9 +1,10 @@
 """Screens, fits and scores candidates. It is given the training and validation splits, and no other."""
 
 import ast
+import contextlib
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from evolution.syntax.program import line_count, size
 from ke.engines.base import Engine
 from ke.engines.choice import EngineName, engine_for
 from ke.errors import Refused
-from ke.filtering.noise import Noise
+from ke.filtering.noise import Noise, least_squares
 from ke.filtering.trial import Trial
 from ke.fitting.constants import rounded, trace_for_fitting, with_numbers
 from ke.fitting.fit import fit
@@ -21,6 +22,10 @@ from ke.language.trace import trace
 
 _PROBE_STEPS = 1000
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
+
+
+def digest(text: str) -> str:
+    return hashlib.blake2b(text.encode(errors="replace"), digest_size=8).hexdigest()
 
 
 class Hopeless(Refused):
@@ -52,6 +57,7 @@ class Judge:
     ) -> None:
         self.train, self.validation = train, validation
         self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
+        self.least_squares = least_squares(train.system, train.tracks)
         self.device = train.tracks.states.device
         tracks = train.tracks.head(_PROBE_STEPS // min(len(train.tracks), 8))
         count = max(8, int((tracks.lengths.cumsum(0) <= _PROBE_STEPS).sum()))
@@ -74,6 +80,19 @@ class Judge:
             draft.errors[trial] = math.sqrt(draft.engine.mean_squared_error(trial, draft.noise, draft.constants).item())
         return draft.errors[trial]
 
+    def started(self, source: str, noise: Noise, others: list[Noise]) -> Draft:
+        """With `noise`, unless one of the others is clearly better: what suits one structure may not suit the next."""
+        draft = self.draft(source, noise)
+        options = [replace(draft, noise=other.to(self.device), errors={}) for other in others if self.fit_iterations]
+
+        def error(option: Draft) -> float:
+            try:
+                return self.rmse(option, self.probe) * (1 if option is draft else 1.1)
+            except Refused:
+                return math.inf
+
+        return min([draft, *options], key=error)
+
     def behaviour(self, draft: Draft) -> str:
         """The same for two texts that have the same error and answer alike to a change of their constants."""
         slopes: list[float] = []
@@ -81,17 +100,20 @@ class Judge:
             constants = draft.constants.clone().requires_grad_()
             with torch.enable_grad():
                 error = draft.engine.mean_squared_error(self.probe, draft.noise, constants)
-            if error.requires_grad:
+            with contextlib.suppress(RuntimeError):  # torch has no derivative of some decompositions
                 slopes = (torch.autograd.grad(error, constants)[0] / error.detach()).abs().tolist()
         telling = sorted(f"{slope:.4e}" for slope in slopes if slope > 1e-9)
-        return hashlib.blake2b(f"{self.rmse(draft, self.train):.9e} {telling}".encode(), digest_size=8).hexdigest()
+        return digest(f"{self.rmse(draft, self.train):.9e} {telling}")
 
     def fitted(self, draft: Draft, effort: int = 1, digits: int = 4) -> Draft:
         """With its constants rounded and written back."""
         if not self.fit_iterations:
             return draft
         settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
-        noise, constants = fit(draft.engine, self.train, draft.noise, draft.constants, *settings)
+        try:
+            noise, constants = fit(draft.engine, self.train, draft.noise, draft.constants, *settings)
+        except RuntimeError:  # as above, so it is judged as written
+            return draft
         values = [rounded(value, digits) for value in constants.tolist()]
         source = with_numbers(draft.source, draft.numbers, values)
         return Draft(source, noise, draft.engine, [], constants.new_tensor(values))
@@ -109,7 +131,7 @@ class Judge:
         """All stages for a child. `bound` is the most error on a few tracks that is let through."""
         if max_lines and line_count(source) > max_lines:
             raise Refused(f"the source is longer than {max_lines} lines")
-        draft = self.draft(source, noise)
+        draft = self.started(source, noise, [self.least_squares])
         if self.rmse(draft, self.probe) > bound:
             raise Hopeless("its error on a few tracks is far above the start's")
         written = self.behaviour(draft)

@@ -1,17 +1,15 @@
 """From the best candidate to a filter that can be read: pruned, rounded, and with the worth of each part measured."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 from evolution.candidate import Candidate
-from evolution.judge import Draft, Judge
+from evolution.judge import Judge
 from evolution.syntax.program import outline_of
 from evolution.syntax.simplify import Departure, departures
 from evolution.syntax.tidy import renumbered
 from evolution.workers import Workers
-from ke.errors import Refused
 from ke.filtering.noise import Noise
 
 _NEGLIGIBLE = 3e-4  # a part must take this share off the train RMSE to stay
@@ -55,8 +53,8 @@ class Polisher:
         return pruned
 
     def _without(self, candidate: Candidate, parts: list[Departure]) -> list[tuple[Departure, Candidate]]:
-        calls = [(part.removed_from(candidate.source), [candidate.noise, self._start.noise]) for part in parts]
-        outcomes = self._workers.map(_refit_from_best, calls)
+        calls = [(part.removed_from(candidate.source), candidate.noise, self._start.noise) for part in parts]
+        outcomes = self._workers.map(_refit, calls)
         return [
             (part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Candidate)
         ]
@@ -75,18 +73,8 @@ class Polisher:
         return candidate
 
 
-def _refit_from_best(judge: Judge, source: str, noises: list[Noise]) -> Candidate:
-    """The noise was fitted along with the part that is gone, and may now be further off than the start's."""
-    draft = judge.draft(source, noises[0])
-
-    def error(option: Draft) -> float:
-        try:
-            return judge.rmse(option, judge.probe)
-        except Refused:
-            return math.inf
-
-    options = [replace(draft, noise=noise.to(judge.device), errors={}) for noise in noises]
-    return judge.score(judge.fitted(min(options, key=error), effort=2))
+def _refit(judge: Judge, source: str, noise: Noise, start: Noise) -> Candidate:
+    return judge.score(judge.fitted(judge.started(source, noise, [start, judge.least_squares]), effort=2))
 
 
 def _is_as_good(variant: Candidate, candidate: Candidate) -> bool:

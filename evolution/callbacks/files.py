@@ -25,15 +25,14 @@ class SearchFiles(Callback):
         lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []
         path.write_bytes(b"".join(lines[: search.ledger.attempts]))
 
-    def on_train_batch_end(self, trainer: Trainer, search: Any, outputs: Any, *args: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, search: Any, outputs: Any, *args: Any) -> None:
         with _log(trainer).open("a", encoding="utf-8") as file:
             file.writelines(json.dumps(dataclasses.asdict(attempt)) + "\n" for attempt in outputs["attempts"])
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
         proposer = search.verdict["proposer"]
-        header = (
-            f"# {f'Found by {proposer!a}' if proposer else 'The start of the search'} for {search.fitted_on}, {search.task}.\n"
-            "# It goes with the Q, R and P0 in checkpoints/best.ckpt.\n"
-        )
+        origin = f"Found by {ascii(proposer)[1:-1]}" if proposer else "The start of the search"
+        header = f"# {origin} for {search.fitted_on}, {search.task}.\n"
+        header += "# It goes with the Q, R and P0 in checkpoints/best.ckpt.\n"
         source = search.filters[search.method].source
         Path(trainer.default_root_dir, "best_filter.py").write_text(header + source, encoding="utf-8")

@@ -22,7 +22,7 @@ class SearchCharts(Callback):
             for iteration, rmse in enumerate(search.okf_curve):
                 run.log({"okf/iteration": iteration, "okf/train_rmse": rmse})
 
-    def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:  # type: ignore[override]
+    def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
         ledger, population = search.ledger, search.population
         metrics = {
             "candidates": ledger.statuses["scored"],
@@ -58,7 +58,7 @@ class SearchCharts(Callback):
         reasons = Counter(re.sub(r"^line \d+: ", "", attempt["reason"]) for attempt in attempts if attempt["reason"])
         run.log(
             {
-                "candidates": wandb.Table(columns, [[row[key] for key in columns] for row in best[:_MOST_ROWS]]),
+                "candidates": wandb.Table([*columns], [[row[key] for key in columns] for row in best[:_MOST_ROWS]]),
                 "refusals": wandb.Table(["reason", "count"], [list(pair) for pair in reasons.most_common(_MOST_ROWS)]),
                 "front": wandb.Table(
                     ["size", "validation_rmse"], [[c.size, c.validation_rmse] for c in search.population.front]

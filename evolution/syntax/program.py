@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Iterator
+from typing import Any
 
 from ke.errors import Refused
 from ke.language import checks
@@ -44,7 +45,7 @@ def target_of(statement: ast.stmt) -> str | None:
     return target.id if isinstance(target, ast.Name) else None
 
 
-def floats(node: ast.AST) -> list[ast.Constant]:
+def floats(node: ast.AST) -> list[Any]:
     return [item for item in ast.walk(node) if isinstance(item, ast.Constant) and isinstance(item.value, float)]
 
 

@@ -17,7 +17,8 @@ def tidied(program: Program) -> str:
         with contextlib.suppress(Refused):
             program.set_memory(False)
     used = reads(program.function)
-    waiting, kept = program.prelude, []
+    waiting = program.prelude
+    kept: list[ast.stmt] = []
     while needed := [node for node in waiting if not defines(node) or defines(node) & used]:
         kept, waiting = kept + needed, [node for node in waiting if node not in needed]
         used = used.union(*map(reads, needed))

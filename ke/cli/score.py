@@ -9,12 +9,13 @@ from torch import Tensor
 
 from ke.cli.common import Parser, data_flags, make_folder, new_folder
 from ke.data.benchmark import Benchmark
+from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
+from ke.filtering.files import read_source
 from ke.filtering.fitted import Fitted
 from ke.filtering.kalman import KALMAN_STEP
 from ke.filtering.noise import least_squares
 from ke.filtering.trial import Trial
-from ke.filtering.files import read_source
 from ke.training.checkpoints import read_checkpoint, read_filter
 from ke.training.results import score_rows, table, write_results
 
@@ -32,7 +33,8 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     folder = short.out or new_folder(benchmark.name, task, "score")
     make_folder(folder)
 
-    system, engine_name = benchmark.system, short.engine or "auto"
+    system = benchmark.system
+    engine_name: EngineName = short.engine or "auto"
     device = "cuda" if torch.cuda.is_available() and engine_name != "fused" else "cpu"
     trial = Trial(system, task, benchmark.splits.test.to(device))
     kf = Fitted(KALMAN_STEP[task], least_squares(system, benchmark.splits.train), system, task)

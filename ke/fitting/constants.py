@@ -42,7 +42,8 @@ def trace_for_fitting(source: str, system: System, memory_size: int) -> tuple[St
     try:
         return with_free(numbers), numbers
     except Refused:
-        step, free = with_free([]), []
+        step = with_free([])
+    free: list[ast.Constant] = []
     waiting = [numbers]
     for _ in range(24):  # halve the groups that fail, within a bound on the work
         if not waiting:

@@ -99,7 +99,7 @@ class FilterModule(LightningModule):
         return ""
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        """For methods that fit by other means. Lightning counts steps, and so saves checkpoints, only by an optimizer."""
+        """For methods that fit by other means: Lightning counts steps, and so saves, only by an optimizer."""
         return torch.optim.SGD([torch.zeros(0, requires_grad=True)])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

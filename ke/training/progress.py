@@ -46,7 +46,7 @@ class RunProgress(ProgressBar):
         self._bar.total = self._bar.n  # it may have converged early
         self._bar.close()
 
-    def on_exception(self, *args: Any) -> None:  # type: ignore[override]
+    def on_exception(self, *args: Any) -> None:
         self._bar.close()
 
     def _show(self, trainer: Trainer) -> None:

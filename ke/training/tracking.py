@@ -13,9 +13,10 @@ from lightning.pytorch.loggers import WandbLogger
 
 def wandb_logger(folder: Path) -> WandbLogger:
     offline = not _logged_in() and os.environ.get("WANDB_MODE") != "disabled"
+    os.environ.setdefault("WANDB_SILENT", "true")  # we say where the run is ourselves
     if offline:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    settings = wandb.Settings(console="off", silent=True, **({"mode": "offline"} if offline else {}))  # type: ignore[arg-type]
+    settings = wandb.Settings(console="off", **({"mode": "offline"} if offline else {}))  # type: ignore[arg-type]
     project, name = os.environ.get("WANDB_PROJECT", "kalman-evolve"), os.environ.get("WANDB_NAME", folder.name)
     logger = WandbLogger(name=name, save_dir=folder, project=project, offline=offline, settings=settings)
     logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and W&B warns that it is gone

@@ -174,15 +174,15 @@ def test_what_does_not_pay_is_pruned_and_the_rest_is_priced(tmp_path):
         tmp_path, kalman_with("Q = Q * 1.0", before="    P = F").replace("    S = ", f"    {useful}\n    S = ")
     )
     assert "Q = Q *" in attempts(tmp_path)[0]["source"] and "Q = Q *" not in search.filters["oke"].source
-    assert search.verdict["departures"][0]["part"].startswith(("R = R", "0.0"))
+    assert search.verdict["departures"][0]["part"].count("np.outer(z, z)") == 1
     assert search.verdict["departures"][0]["train_cost"] > 0.03
 
 
 def test_ke_starts_from_least_squares_and_without_fitting_keeps_that_noise(tmp_path):
-    search = Search("se", "least_squares", Scripted(kalman_with(GEOMETRY)), **SMALL, fit_iterations=0)
+    search = Search("se", "least_squares", Scripted(kalman_with("R = 0.5 * R")), **SMALL, fit_iterations=0)
     rows = rows_of(trainer_in(tmp_path), search, small_lidar())
     assert list(rows) == ["obs", "kf", "okf", "ke"]
-    assert GEOMETRY in search.filters["ke"].source
+    assert search.filters["ke"].source == kalman_with("R = 0.5 * R")
     assert torch.equal(search.filters["ke"].noise.Q, search.filters["kf"].noise.Q)
 
 
@@ -202,7 +202,8 @@ def test_a_users_filters_seed_the_islands(tmp_path):
 
 def test_a_search_through_a_model_server(tmp_path):
     whole, cut = kalman_with(GEOMETRY), kalman_with("R = 2.0 * R")[:-40]
-    text = f"</think>Two ideas.\n```python\n{whole}```\n```python\n{kalman_with('R = np.random.rand() * R')}```\n```python\n{cut}"
+    random = kalman_with("R = np.random.rand() * R")
+    text = f"</think>Two ideas.\n```python\n{whole}```\n```python\n{random}```\n```python\n{cut}"
     with serve(lambda body: Answer(text, "length")) as server:
         search, _ = searched(tmp_path, proposer=OpenAIProposer(base_url=server.url), islands=1, notes="It rains.")
     assert [attempt["status"] for attempt in attempts(tmp_path)] == ["scored", "refused", "duplicate", "refused"]

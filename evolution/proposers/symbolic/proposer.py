@@ -125,9 +125,11 @@ class _Editor:
                 if any(names & defines(other) for other in program.prelude):
                     raise Inapplicable  # the parent has its own meaning for that name
                 program.prelude.append(node)
-        imports, rest = [], []
-        for node in program.prelude:
-            (imports if isinstance(node, (ast.Import, ast.ImportFrom)) else rest).append(node)
-        first = [node for node in rest if ast.unparse(node).startswith("POS")]
-        program.prelude = imports + first + [node for node in rest if node not in first]
+        # Imports first, then the blocks' names; the sort keeps the order of the rest.
+        program.prelude.sort(
+            key=lambda node: (
+                not isinstance(node, (ast.Import, ast.ImportFrom)),
+                ast.unparse(node) != blocks.definition,
+            )
+        )
         return tidied(program)

@@ -52,6 +52,7 @@ class FusedEngine(Engine):
         return torch.from_numpy(estimates)
 
     @torch.no_grad()
+    @np.errstate(all="ignore")
     def by_track(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor]:
         layout, n, m = layout_of(trial), self.system.n, self.system.m
         run = self._run(layout, *self._inputs(trial, noise, constants), gradient=True)
@@ -101,7 +102,8 @@ class _SquaredError(torch.autograd.Function):
         gradient = any(context.needs_input_grad)
         run = engine._run(layout, P, parameters, gradient)
         if gradient:
-            sums, n = torch.from_numpy(run.adjoints.sum(0).sum(-1)), engine.system.n
+            with np.errstate(all="ignore"):  # the optimizer deals with a gradient that is not finite
+                sums, n = torch.from_numpy(run.adjoints.sum(0).sum(-1)), engine.system.n
             context.save_for_backward(sums[n : n + len(P)], sums[-len(parameters) :])
         return P.new_tensor(run.totals[:, 0].sum() + layout.first_errors.sum())
 

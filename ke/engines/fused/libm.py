@@ -36,7 +36,8 @@ def _arguments(arity: int) -> str:
 
 def _polynomial(name: str, x: str, coefficients: list[float]) -> str:
     """By pairs (Estrin's scheme), whose steps can overlap."""
-    terms, lines = [splat(coefficient) for coefficient in coefficients], []
+    terms = [splat(coefficient) for coefficient in coefficients]
+    lines: list[str] = []
     while len(terms) > 1:
         paired = []
         for low, high in zip(terms[::2], terms[1::2], strict=False):

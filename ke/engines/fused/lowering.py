@@ -17,6 +17,7 @@ def lower(step: Step, tape: Tape, inputs: dict[str, np.ndarray]) -> list[np.ndar
     values: list[Any] = []
     for node in step.nodes:
         args = [values[arg] for arg in node.args]
+        value: Any
         if node.op == "input":
             value = inputs[node.detail]
         elif node.op == "constant":

@@ -105,7 +105,7 @@ class Tape:
 
     def _partial(self, op: str, i: int, x: tuple[Value, ...], y: Value, g: Value) -> tuple[Value, Value, bool]:
         """Two factors and a sign, whose product is what y = op(x) with adjoint g adds to the adjoint of x[i]."""
-        if op in ("add", "subtract", "negative") or i == 2 and op != "where":
+        if op in ("add", "subtract", "negative") or (i == 2 and op != "where"):
             return g, ONE, op == "negative" or (op == "subtract" and i == 1)
         if op in ("multiply", "fma", "fnma"):
             return g, x[1 - i], op == "fnma"

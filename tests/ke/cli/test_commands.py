@@ -216,8 +216,7 @@ def test_help_does_not_load_torch():
 
 @pytest.mark.parametrize(("benchmark", "path"), [("mot", "MOT17"), ("mot", "MOT20"), ("nclt", "NCLT")])
 def test_a_search_runs_on_real_data(shared, tmp_path, benchmark, path):
-    command(
-        f"fit --method oke --benchmark {benchmark} --data.path {shared / path} {SHORT} --model.iterations 1 --out run {QUIET}"
-    )
+    data = f"--benchmark {benchmark} --data.path {shared / path}"
+    command(f"fit --method oke {data} {SHORT} --model.iterations 1 --out run {QUIET}")
     outcome = results(tmp_path / "run")
     assert outcome["attempts"]["scored"] and all(row["rmse"] > 0 for row in outcome["rows"].values())
