@@ -14,7 +14,7 @@ from evolution.syntax.program import line_count, size
 from ke.engines.base import Engine
 from ke.engines.choice import EngineName, engine_for
 from ke.errors import Refused
-from ke.filtering.noise import Noise, least_squares
+from ke.filtering.noise import Noise, least_squares, positive_definite
 from ke.filtering.trial import Trial
 from ke.fitting.constants import rounded, trace_for_fitting, with_numbers
 from ke.fitting.fit import fit
@@ -57,7 +57,7 @@ class Judge:
     ) -> None:
         self.train, self.validation = train, validation
         self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
-        self.least_squares = least_squares(train.system, train.tracks)
+        self.least_squares = positive_definite(least_squares(train.system, train.tracks), train.system)
         self.device = train.tracks.states.device
         tracks = train.tracks.head(_PROBE_STEPS // min(len(train.tracks), 8))
         count = max(8, int((tracks.lengths.cumsum(0) <= _PROBE_STEPS).sum()))
