@@ -103,9 +103,8 @@ class Search(FilterModule):
     def configure_callbacks(self) -> list[Callback]:
         return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts(), StopWorkers()]
 
-    def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage == "fit" and not self.trainer.ckpt_path:
+    def on_fit_start(self) -> None:
+        if self.start is None:
             self._seed_files()  # so that a wrong folder is reported before any work
 
     def on_train_start(self) -> None:

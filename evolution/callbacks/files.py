@@ -7,6 +7,8 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
+from ke.errors import InputError
+
 
 def read_attempts(trainer: Trainer) -> list[dict[str, Any]]:
     with _log(trainer).open(encoding="utf-8") as file:
@@ -18,6 +20,10 @@ def _log(trainer: Trainer) -> Path:
 
 
 class SearchFiles(Callback):
+    def on_fit_start(self, trainer: Trainer, search: Any) -> None:
+        if search.start is None and Path(trainer.default_root_dir, "best_filter.py").exists():
+            raise InputError(f"{trainer.default_root_dir} holds another search's files: choose another folder")
+
     def on_train_start(self, trainer: Trainer, search: Any) -> None:
         """A resumed run repeats what came after its checkpoint, so those lines go."""
         path = _log(trainer)

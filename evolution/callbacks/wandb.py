@@ -16,10 +16,10 @@ _MOST_ROWS = 10_000  # W&B's limit for a table
 class SearchCharts(Callback):
     def on_train_epoch_start(self, trainer: Trainer, search: Any) -> None:
         run = wandb_run(trainer)
-        if run is not None and search.ledger.attempts == 0:
+        if run is not None:
             run.define_metric("search/*", step_metric="search/candidates")
             run.define_metric("okf/*", step_metric="okf/iteration")
-            for iteration, rmse in enumerate(search.okf_curve):
+            for iteration, rmse in enumerate(search.okf_curve if search.ledger.attempts == 0 else []):
                 run.log({"okf/iteration": iteration, "okf/train_rmse": rmse})
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+import llvmlite.binding
+
 from evolution.prompts import Prompt
 from evolution.proposers.language_model import OVERLONG, Completion, LanguageModelProposer, is_overlong
 from ke.errors import InputError
@@ -43,6 +45,7 @@ class VLLMProposer(LanguageModelProposer):
     def complete(self, prompts: Sequence[Prompt]) -> list[Completion]:
         vllm = _import_vllm()
         if self._engine is None:
+            _make_llvmlite_inspectable()
             try:
                 self._engine = vllm.LLM(model=self.model, **self.engine_args)
             except (OSError, RuntimeError, TypeError, ValueError) as error:
@@ -87,6 +90,11 @@ def _import_vllm() -> Any:
             "or serve the model elsewhere and use `--proposer openai`."
         ) from error
     return vllm
+
+
+def _make_llvmlite_inspectable() -> None:
+    """At start-up vLLM calls vars() on all that any module holds, and llvmlite's library answers with a C function."""
+    getattr(llvmlite.binding.ffi.lib, "_fntab", {})["__dict__"] = {}
 
 
 def _completion(output: Any) -> Completion:

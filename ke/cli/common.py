@@ -1,17 +1,15 @@
-"""What the commands share: run folders, and the data that a checkpoint was fitted on."""
+"""What the commands share: a parser with short errors, and run folders."""
 
 import itertools
-import json
 import re
 import time
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from lightning.pytorch.cli import LightningArgumentParser
 
-from ke.cli.short_forms import names, shipped
+from ke.cli.short_forms import names
 from ke.errors import InputError
-from ke.training.checkpoints import KEY
 
 
 class Parser(LightningArgumentParser):
@@ -33,16 +31,3 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
-
-
-def data_flags(benchmark: str | None, checkpoint: dict[str, Any] | None) -> list[str]:
-    """Flags for a benchmark. For the one that a checkpoint was fitted on, they repeat that run's settings."""
-    fitted_on = checkpoint[KEY]["benchmark"] if checkpoint else None
-    name = benchmark or fitted_on
-    if name not in names("benchmarks"):
-        return []
-    flags = ["--config", str(shipped("benchmarks", name))]
-    if checkpoint and name == fitted_on:
-        settings = checkpoint.get("datamodule_hyper_parameters", {})
-        flags += ["--config", json.dumps({"data": {"init_args": settings}})]
-    return flags

@@ -8,15 +8,15 @@ from ke.errors import InputError
 
 def main(argv: list[str] | None = None) -> None:
     try:
-        command, short, rest = parse(sys.argv[1:] if argv is None else argv)
-        if command == "score":
+        short, rest = parse(sys.argv[1:] if argv is None else argv)
+        if short.command == "score":
             from ke.cli.score import score
 
             score(short, rest)
         else:
             from ke.cli.run import run
 
-            run(command, short, rest)
+            run(short, rest)
     except ValueError as error:
         cause = _input_error(error)
         if cause is None:

@@ -14,30 +14,30 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningCLI
 
-from ke.cli.common import Parser, data_flags, make_folder, new_folder
-from ke.cli.short_forms import names, shipped
+from ke.cli.common import Parser, make_folder, new_folder
+from ke.cli.flags import resumed_folder, run_flags
 from ke.data.benchmark import Benchmark
 from ke.errors import InputError
-from ke.training.checkpoints import KEY, read_checkpoint
+from ke.training.checkpoints import read_checkpoint
 from ke.training.module import FilterModule
 from ke.training.progress import RunProgress
 from ke.training.record import Record
 from ke.training.tracking import wandb_logger, wandb_run
 
 
-def run(command: str, short: argparse.Namespace, rest: list[str]) -> None:
+def run(short: argparse.Namespace, rest: list[str]) -> None:
     _quiet_lightning()
     checkpoint = read_checkpoint(short.ckpt_path) if short.ckpt_path else None
-    flags = ["--help"] if short.help_all else _flags(command, short, checkpoint) + rest
-    cli = _CLI(command, short, flags)
+    flags = ["--help"] if short.help_all else run_flags(short, checkpoint) + rest
+    cli = _CLI(short, flags)
     module, benchmark, trainer = cli.model, cli.datamodule, cli.trainer
     print(benchmark.splits.note)
     try:
         cli.record_config()
-        if command == "fit":
+        if short.command == "fit":
             trainer.fit(module, datamodule=benchmark, ckpt_path=short.ckpt_path, weights_only=True)
         # A module always holds its best filter, so after a fit there is nothing to load.
-        tested = short.ckpt_path if command == "test" else None
+        tested = short.ckpt_path if short.command == "test" else None
         trainer.test(module, datamodule=benchmark, ckpt_path=tested, verbose=False, weights_only=True)
     finally:
         wandb.finish(exit_code=int(sys.exc_info()[0] is not None))
@@ -56,59 +56,9 @@ def _quiet_lightning() -> None:
         warnings.filterwarnings("ignore", message)
 
 
-def _flags(command: str, short: argparse.Namespace, checkpoint: dict[str, Any] | None) -> list[str]:
-    """Later flags win: the method's defaults, an earlier run's config, the user's configs, then the short flags."""
-    given = vars(short)
-    method = given.get("method") or (checkpoint[KEY]["method"] if checkpoint else None)
-    configs = [*_earlier_config(command, short), *short.config]
-    method = method or (None if any(_names_a_class(path, "model") for path in configs) else "oke")
-    files = [shipped("methods", method)] if method in names("methods") else []
-    data = data_flags(short.benchmark, checkpoint)
-    flags = [word for path in files for word in ("--config", str(path))] + data
-    flags += [word for path in configs for word in ("--config", str(path))]
-    if short.benchmark and any(_names_a_class(path, "data") for path in configs):
-        flags += data
-    if given.get("method") and any(_names_a_class(path, "model") for path in configs):
-        flags += ["--config", yaml.safe_dump({"model": _read(files[0])["model"]})]
-    if given.get("proposer"):
-        if method and "Search" not in _read(files[0])["model"]["class_path"]:
-            raise InputError(f"--proposer is for a search, and {method} is none")
-        flags += ["--config", str(shipped("proposers", short.proposer))]
-    if checkpoint:
-        flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
-    for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():
-        flags += [flag, str(given[name])] if given.get(name) is not None else []
-    return flags
-
-
-def _earlier_config(command: str, short: argparse.Namespace) -> list[Path]:
-    """The settings of the run that is being resumed."""
-    resumed = command == "fit" and short.ckpt_path
-    return [path] if resumed and (path := _folder_of(short.ckpt_path) / "config.yaml").is_file() else []
-
-
-def _folder_of(checkpoint: Path) -> Path:
-    return checkpoint.resolve().parent.parent
-
-
-def _read(config: Path) -> dict[str, Any]:
-    try:
-        settings = yaml.safe_load(config.read_bytes())
-    except yaml.YAMLError as error:
-        raise InputError(f"{config} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(settings, dict):
-        raise InputError(f"{config} must hold settings under model, data or trainer")
-    return settings
-
-
-def _names_a_class(config: Path, key: str) -> bool:
-    section = _read(config).get(key)
-    return isinstance(section, str) or (isinstance(section, dict) and "class_path" in section)
-
-
 class _CLI(LightningCLI):
-    def __init__(self, command: str, short: argparse.Namespace, flags: list[str]) -> None:
-        self._command, self._short = command, short
+    def __init__(self, short: argparse.Namespace, flags: list[str]) -> None:
+        self._command, self._short = short.command, short
         defaults = {
             "accelerator": "auto" if torch.cuda.is_available() else "cpu",  # Apple's GPUs have no float64
             "devices": 1,
@@ -143,13 +93,13 @@ class _CLI(LightningCLI):
         if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
             callbacks.append(RunProgress())
         if settings["enable_checkpointing"] is not False and self._command == "fit":
-            callbacks.append(_Checkpoints(self.folder / "checkpoints"))
+            callbacks.append(_checkpoints_in(self.folder / "checkpoints"))
         logger = wandb_logger(self.folder) if settings["logger"] in (None, True) else settings["logger"]
         return super().instantiate_trainer(default_root_dir=self.folder, callbacks=callbacks, logger=logger)
 
     def _folder(self) -> Path:
         short = self._short
-        resumed = _folder_of(short.ckpt_path) if _earlier_config(self._command, short) else None
+        resumed = resumed_folder(short)
         folder = short.out or resumed or self.config["trainer"]["default_root_dir"]
         if folder is None:
             words = [self.datamodule.name, self.model.task, self.model.method]
@@ -172,8 +122,6 @@ class _CLI(LightningCLI):
             run.config.update(yaml.safe_load(text))
 
 
-class _Checkpoints(ModelCheckpoint):
-    """Saves after every epoch. The module holds its best filter, so best.ckpt and last.ckpt differ only in purpose."""
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder, "best", save_last=True, save_on_train_epoch_end=True, enable_version_counter=False)
+def _checkpoints_in(folder: Path) -> ModelCheckpoint:
+    """Saves after every epoch. A module holds its best filter, so best.ckpt needs no metric to watch."""
+    return ModelCheckpoint(folder, "best", save_last=True, save_on_train_epoch_end=True, enable_version_counter=False)

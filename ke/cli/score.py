@@ -7,7 +7,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ke.cli.common import Parser, data_flags, make_folder, new_folder
+from ke.cli.common import Parser, make_folder, new_folder
+from ke.cli.flags import data_flags
 from ke.data.benchmark import Benchmark
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused

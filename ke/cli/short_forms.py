@@ -81,8 +81,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def parse(argv: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
-    """The command, its short flags, and the flags that are left for Lightning."""
+def parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
+    """The command with its short flags, and the flags that are left for Lightning."""
     line = shlex.join(["python", "train.py", *argv])
     if not argv or (argv[0].startswith("-") and argv[0] not in ("-h", "--help")):
         argv = ["fit", "--config", str(shipped("experiments", "quickstart")), *argv]
@@ -96,4 +96,4 @@ def parse(argv: list[str]) -> tuple[str, argparse.Namespace, list[str]]:
             takes_value = "=" not in word and not word.startswith("--print_config")
             rest += [word, *([value] if takes_value and (value := next(words, None)) is not None else [])]
     short = _parser().parse_args(ours, argparse.Namespace(line=line))
-    return short.command, short, rest
+    return short, rest

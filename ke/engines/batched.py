@@ -7,14 +7,14 @@ from torch import Tensor
 
 from ke.data.system import System, Task
 from ke.engines.base import Engine, failure, not_finite
-from ke.engines.torch_ops import operation
+from ke.engines.torch_ops import matmul, operation
 from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
 from ke.language.graph import ELEMENTWISE, Step
 
 _PER_TRACK = ("x", "P", "memory", "z")
 _SMOOTH = {"input", "constant", "gather", "part", "add", "subtract", "multiply", "matmul", "solve", "divide", "sum"}
-State = tuple[Tensor, Tensor, Tensor]  # x, P and memory, for each track
+State = tuple[Tensor, Tensor, Tensor]  # x, P and memory, each with a last axis of tracks
 
 
 class BatchedStep:
@@ -22,10 +22,11 @@ class BatchedStep:
 
     def __init__(self, step: Step, system: System, noise: Noise, constants: Tensor | None = None) -> None:
         self.step, self.noise = step, noise
-        self.F = noise.Q.new_tensor(system.F)
+        self.F = noise.Q.new_tensor(system.F)[..., None]
         shared = {"Q": noise.Q, "R": noise.R, "constants": constants}
         # A branch that a track does not take may hold NaN, and 0 * NaN would then spoil the gradient.
-        self._shield = any(node.op not in _SMOOTH for node in step.nodes)
+        shield = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (*noise, constants))
+        shield = shield and any(node.op not in _SMOOTH for node in step.nodes)
         self._values: list[Any] = [None] * len(step.nodes)
         self._inputs: dict[str, int] = {}
         self._plan: list[tuple] = []
@@ -34,10 +35,10 @@ class BatchedStep:
             if node.op == "input" and node.detail in _PER_TRACK:
                 self._inputs[node.detail] = i
             elif node.op == "input":
-                self._values[i] = shared[node.detail][None]  # type: ignore[index]
+                self._values[i] = shared[node.detail][..., None]  # type: ignore[index]
             else:
                 run = operation(node, [step.nodes[arg] for arg in node.args], noise.Q.device)
-                if self._shield and node.op not in ("gather", "part", "constant") and torch.is_grad_enabled():
+                if shield and node.op not in ("gather", "part", "constant"):
                     run = _shielded(run, node.op in ELEMENTWISE)
                 if all(self._values[arg] is not None for arg in node.args):
                     self._values[i] = run(*(self._values[arg] for arg in node.args))
@@ -46,17 +47,19 @@ class BatchedStep:
                     self._plan.append((i, run, node.args, dead))
 
     def start(self, first_states: Tensor, task: Task) -> State:
+        """From (tracks, n)."""
         count = len(first_states)
-        state = first_states, self.noise.P0.expand(count, -1, -1), first_states.new_zeros(count, self.step.memory_size)
+        memory = first_states.new_zeros(self.step.memory_size, count)
+        state = first_states.T, self.noise.P0[..., None].expand(-1, -1, count), memory
         return self.coast(state) if task == "nsp" else state
 
     def coast(self, state: State) -> State:
         """A step without a reading."""
         x, P, memory = state
-        return x @ self.F.T, self.F @ P @ self.F.T + self.noise.Q, memory
+        return self.F[..., 0] @ x, matmul(matmul(self.F, P), self.F.transpose(0, 1)) + self.noise.Q[..., None], memory
 
     def __call__(self, state: State, z: Tensor) -> tuple[State, Tensor]:
-        """The next state, and for each track a flag a hazard."""
+        """From readings (m, tracks): the next state, and flags (tracks, hazards)."""
         values = self._values.copy()
         for name, tensor in zip(_PER_TRACK, (*state, z), strict=True):
             if name in self._inputs:
@@ -65,16 +68,16 @@ class BatchedStep:
             values[i] = run(*[values[arg] for arg in args])
             for arg in dead:
                 values[arg] = None
-        x, P, memory, flags = (values[i].expand(len(z), *values[i].shape[1:]) for i in self.step.outputs)
-        return (x, P, memory), flags.detach()
+        x, P, memory, flags = (values[i].expand(*values[i].shape[:-1], z.shape[-1]) for i in self.step.outputs)
+        return (x, P, memory), flags.detach().T
 
 
 def _shielded(run: Any, elementwise: bool) -> Any:
     """Drops NaN from the gradient that an operation hands to each argument, before any sum over tracks."""
 
     def shielded(*args: Tensor) -> Any:
-        count = max(map(len, args))
-        views = torch.broadcast_tensors(*args) if elementwise else [arg.expand(count, *arg.shape[1:]) for arg in args]
+        count = max(arg.shape[-1] for arg in args)
+        views = torch.broadcast_tensors(*args) if elementwise else [arg.expand(*arg.shape[:-1], count) for arg in args]
         views = [view.view_as(view) for view in views]
         for view in views:
             if view.requires_grad:
@@ -113,21 +116,28 @@ def _roll_out(step: Step, trial: Trial, noise: Noise, constants: Tensor | None) 
     running = torch.arange(int(lengths[0]))[:, None] < lengths
     rows = (tracks.starts[order] + torch.arange(len(running))[:, None])[running]
     counts = running.sum(1).tolist()
-    readings, presences = tracks.observations[rows].split(counts), trial.present[rows].split(counts)
+    readings, presences = (
+        tracks.observations[rows].T.contiguous().split(counts, dim=1),
+        trial.present[rows].split(counts),
+    )
     state = run.start(trial.first_states[order], trial.task)
     estimates, unchecked = [state[0]], []
     for t in range(1, len(counts)):
         if counts[t] < counts[t - 1]:
-            state = (state[0][: counts[t]], state[1][: counts[t]], state[2][: counts[t]])
+            state = _of_tracks(state, slice(counts[t]))
         state, flags = _advance(run, state, readings[t], presences[t])
         estimates.append(state[0])
         unchecked.append(flags)
         if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
             check(step, torch.cat(unchecked), state[0])
             unchecked = []
-    by_row = torch.cat(estimates)[rows.argsort()]
+    by_row = torch.cat(estimates, dim=1).T[torch.empty_like(rows).scatter(0, rows, torch.arange(len(rows)))]
     check(step, by_row[:0], by_row)
     return by_row
+
+
+def _of_tracks(state: State, chosen: slice | Tensor) -> State:
+    return state[0][..., chosen], state[1][..., chosen], state[2][..., chosen]
 
 
 def _advance(run: BatchedStep, state: State, z: Tensor, present: Tensor) -> tuple[State, Tensor]:
@@ -136,8 +146,8 @@ def _advance(run: BatchedStep, state: State, z: Tensor, present: Tensor) -> tupl
     if not present.any():
         return run.coast(state), z.new_zeros(0, len(run.step.hazards))
     seen, unseen = present.nonzero()[:, 0].to(z.device), (~present).nonzero()[:, 0].to(z.device)
-    updated, flags = run((state[0][seen], state[1][seen], state[2][seen]), z[seen])
-    coasted = run.coast((state[0][unseen], state[1][unseen], state[2][unseen]))
+    updated, flags = run(_of_tracks(state, seen), z[:, seen])
+    coasted = run.coast(_of_tracks(state, unseen))
     back = torch.cat([seen, unseen]).argsort()
-    x, P, memory = (torch.cat(pair)[back] for pair in zip(updated, coasted, strict=True))
+    x, P, memory = (torch.cat(pair, dim=-1)[..., back] for pair in zip(updated, coasted, strict=True))
     return (x, P, memory), flags

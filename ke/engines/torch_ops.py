@@ -1,4 +1,8 @@
-"""The graph's operations in torch. Every tensor has a leading axis of tracks, of length 1 if all tracks share it."""
+"""The graph's operations in torch.
+
+Every tensor has a last axis of tracks, of length 1 if all tracks share it. Matrices are tiny and tracks are many, so
+that is the axis that must be contiguous.
+"""
 
 import math
 from collections.abc import Callable
@@ -12,23 +16,40 @@ from torch import Tensor
 from ke.language.graph import ELEMENTWISE, Node
 
 Operation = Callable[..., Any]
+_SMALL, _MANY_TRACKS = 8, 32
 
 
 def _comparison(compare: Operation) -> Operation:
     return lambda a, b: compare(a, b).to(a.dtype)
 
 
-def _matmul(a: Tensor, b: Tensor) -> Tensor:
-    if a.ndim == 3 and len(b) == 1:  # one large product is much faster than many tiny ones
-        return (a.reshape(-1, a.shape[2]) @ b[0]).reshape(len(a), a.shape[1], -1)
-    if a.ndim == 3 and len(a) == 1:
-        return _matmul(b.mT, a.mT).mT
-    return a @ b
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    if a.ndim == 3 and a.shape[-1] == 1:  # one large product is much faster than many tiny ones
+        return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
+    if a.ndim == 3 and b.shape[-1] == 1:
+        return b[..., 0].T @ a
+    if a.shape[-2] > _SMALL or a.shape[-1] < _MANY_TRACKS:
+        return (a.movedim(-1, 0) @ b.movedim(-1, 0)).movedim(0, -1)
+    (column, row), *others = zip(a.unsqueeze(-2).unbind(-3), b.unsqueeze(-4).unbind(-3), strict=True)
+    total = column * row
+    for column, row in others:
+        total.addcmul_(column, row)
+    return total
+
+
+def _on_matrices(function: Operation) -> Operation:
+    """torch.linalg wants the tracks first."""
+
+    def apply(*args: Tensor) -> tuple[Tensor, ...]:
+        count = max(arg.shape[-1] for arg in args)
+        results = function(*(arg.expand(*arg.shape[:-1], count).movedim(-1, 0) for arg in args))
+        return tuple(result.movedim(0, -1).contiguous() for result in results)
+
+    return apply
 
 
 def _solve(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-    count = max(len(a), len(b))
-    solution, info = torch.linalg.solve_ex(a.expand(count, *a.shape[1:]), b.expand(count, *b.shape[1:]))
+    solution, info = torch.linalg.solve_ex(a, b)
     return solution, (info != 0).to(a.dtype)
 
 
@@ -56,7 +77,7 @@ def _eig(a: Tensor) -> tuple[Tensor, ...]:
 
 
 def _pinv(a: Tensor, cutoff: Tensor) -> tuple[Tensor]:
-    return (torch.linalg.pinv(_tame(a).expand(max(len(a), len(cutoff)), *a.shape[1:]), rtol=cutoff.detach()),)
+    return (torch.linalg.pinv(_tame(a), rtol=cutoff.detach()),)
 
 
 _RENAMED = {"power": "pow", "rint": "round"}
@@ -66,11 +87,13 @@ OPERATIONS: dict[str, Operation] = {name: getattr(torch, _RENAMED.get(name, name
     "less_equal": _comparison(torch.le),
     "equal": _comparison(torch.eq),
     "where": lambda condition, a, b: torch.where(condition != 0, a, b),
-    "sum": lambda a: a.sum(-1),
-    "prod": lambda a: a.prod(-1),
-    "max": lambda a: a.amax(-1),
-    "min": lambda a: a.amin(-1),
-    "matmul": _matmul,
+    "sum": lambda a: a.sum(-2),
+    "prod": lambda a: a.prod(-2),
+    "max": lambda a: a.amax(-2),
+    "min": lambda a: a.amin(-2),
+    "matmul": matmul,
+}
+_MATRIX_FUNCTIONS: dict[str, Operation] = {
     "solve": _solve,
     "cholesky": _cholesky,
     "det": lambda a: (torch.linalg.det(a),),
@@ -83,32 +106,32 @@ OPERATIONS: dict[str, Operation] = {name: getattr(torch, _RENAMED.get(name, name
 
 def operation(node: Node, args: list[Node], device: torch.device) -> Operation:
     if node.op == "constant":
-        return partial(torch.tensor, node.detail[None], dtype=torch.float64, device=device)
+        return partial(torch.tensor, node.detail[..., None], dtype=torch.float64, device=device)
     if node.op == "gather":
         return _gather(node, args, device)
     if node.op == "part":
         return lambda results: results[node.detail]
     if node.op == "svd":
-        return lambda a: _decompose("svd", a, node.detail)
+        return _on_matrices(lambda a: _decompose("svd", a, node.detail))
     if node.op == "qr":
-        return lambda a: _decompose("qr", a, "complete" if node.detail else "reduced")
-    return OPERATIONS[node.op]
+        return _on_matrices(lambda a: _decompose("qr", a, "complete" if node.detail else "reduced"))
+    return OPERATIONS.get(node.op) or _on_matrices(_MATRIX_FUNCTIONS[node.op])
 
 
 def _gather(node: Node, sources: list[Node], device: torch.device) -> Operation:
     shape = sources[0].shape
     in_order = np.arange(math.prod(shape))
     if len(sources) == 1 and np.array_equal(node.detail, in_order):
-        return lambda a: a.reshape(len(a), *node.shape)
+        return lambda a: a.reshape(*node.shape, a.shape[-1])
     if len(sources) == 1 and node.shape == shape[::-1] and len(shape) == 2:
         if np.array_equal(node.detail, in_order.reshape(shape).T.ravel()):
-            return lambda a: a.mT
+            return lambda a: a.transpose(0, 1)
     places = torch.tensor(node.detail, device=device)
 
     def gather(*tensors: Tensor) -> Tensor:
-        count = max(map(len, tensors))
-        flat = [tensor.reshape(len(tensor), -1).expand(count, -1) for tensor in tensors]
-        joined = torch.cat(flat, dim=1) if len(flat) > 1 else flat[0]
-        return joined.gather(1, places.expand(count, -1)).reshape(count, *node.shape)
+        count = max(tensor.shape[-1] for tensor in tensors)
+        flat = [tensor.reshape(-1, tensor.shape[-1]).expand(-1, count) for tensor in tensors]
+        joined = torch.cat(flat) if len(flat) > 1 else flat[0]
+        return joined.index_select(0, places).reshape(*node.shape, count)
 
     return gather

@@ -50,10 +50,10 @@ class Filter:
         elif self._state is None:
             self._state = self._step.start(self._fitted.system.first_state(reading), self.task)
         else:
-            state, flags = self._step(self._state, reading)
+            state, flags = self._step(self._state, reading.T)
             check(self._engine.step, flags, state[0])
             self._state = state
-        return self._state[0][0].numpy().copy()
+        return self._state[0][:, 0].numpy().copy()
 
     def reset(self) -> None:
         """Forget the track that `step` follows."""

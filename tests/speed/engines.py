@@ -89,7 +89,10 @@ def with_okf_package(kf, tracks):
 
     np.random.seed(0)
     F = torch.tensor(kf.system.F, dtype=torch.float64)
-    loss = {"loss_fun": lambda x, truth: ((x - truth)[:3] ** 2).sum(), "init_z2x": lambda z: sensor(None, z).T @ z}
+    loss = {
+        "loss_fun": lambda x, truth: ((x - truth)[:3] ** 2).sum(),
+        "init_z2x": lambda z: sensor(None, z).T @ torch.as_tensor(z),
+    }
     model = okf.OKF(6, 4, F, sensor, Q0=kf.noise.Q, R0=kf.noise.R, **loss)
     states, readings = map(list, zip(*oracle.split(tracks), strict=True))
     okf.train(model, readings, states, noise_estimation_initialization=False, verbose=0, to_save=False)

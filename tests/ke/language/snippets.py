@@ -87,11 +87,11 @@ def float_literals(source):
 
 def run_graph(step, constants=()):
     """The memory that each input gives, and the hazards that it meets."""
-    x, P, memory, z = map(torch.tensor, INPUTS)
+    x, P, memory, z = (torch.tensor(inputs).movedim(0, -1) for inputs in INPUTS)
     with torch.no_grad():
         run = BatchedStep(step, SYSTEM, NOISE, torch.tensor(list(constants), dtype=torch.float64))
         (_, _, memory), flags = run((x, P, memory), z)
-    return memory.numpy(), [[step.hazards[i] for i in row.nonzero()[:, 0]] for row in flags]
+    return memory.T.numpy(), [[step.hazards[i] for i in row.nonzero()[:, 0]] for row in flags]
 
 
 def run_numpy(source):

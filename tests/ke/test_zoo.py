@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+import ke
+from evolution.syntax.program import line_count
+from ke import zoo
+from ke.cli.flags import data_flags
+from ke.cli.score import _benchmark
+from ke.filtering.trial import Trial
+from tests import oracle
+
+FOLDERS = {"mot17": "MOT17", "mot20": "MOT20", "nclt": "NCLT"}
+
+
+def test_every_simulated_cell_has_a_filter():
+    scenarios = ["doppler_toy", "doppler_close", "doppler_const_v", "doppler_const_a", "doppler_free", "lidar"]
+    assert set(zoo.names()) >= {f"{scenario}_{task}" for scenario in scenarios for task in ("se", "nsp")}
+
+
+@pytest.mark.parametrize("name", zoo.names())
+def test_a_filter_gives_its_figure_here_and_its_estimates_in_numpy(shared, name):
+    entry, fitted = zoo.entry(name), zoo._fitted(name)
+    path = shared / FOLDERS.get(name.split("_")[0], "reference")
+    tracks = _benchmark([*data_flags(entry["benchmark"], None), "--data.path", str(path)]).splits.test
+    trial = Trial(fitted.system, fitted.task, tracks)
+    rmse = trial.squared_errors(fitted.estimate(trial)).mean().sqrt().item()
+    assert rmse == pytest.approx(entry["rows"][entry["method"]]["rmse"], rel=1e-6)
+    assert line_count(entry["source"]) <= 30 and entry["proposer"] and entry["command"].startswith("python train.py")
+
+    _, readings = next(iter(oracle.split(tracks)))
+    expected = oracle.run(oracle.load(entry["source"]), fitted.system, fitted.task, fitted.noise, readings[:100])
+    np.testing.assert_allclose(ke.load(name).run(readings[:100]), expected, rtol=1e-6, atol=1e-6)
+
+
+def test_an_unknown_name_lists_the_known_ones():
+    with pytest.raises(ke.InputError, match="lidar_nsp"):
+        ke.load("lidar")
