@@ -2,6 +2,7 @@
 
 import hashlib
 import itertools
+import math
 from collections import Counter
 from dataclasses import replace
 from typing import Any
@@ -55,7 +56,8 @@ class Breeder:
         # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
         # nearer to least squares does as well, it gives new structures a much better start.
         near = judge.fitted(judge.draft(start.source, judge.least_squares), effort=3)
-        draft = near if abs(judge.rmse(near, judge.train) - start.train_rmse) < 2e-3 * start.train_rmse else draft
+        if problem.fitted and math.isclose(judge.rmse(near, judge.train), start.train_rmse, rel_tol=2e-3):
+            draft = near
         self._first_noise = draft.noise
         ledger.behaviours.setdefault(judge.behaviour(draft))
 

@@ -21,11 +21,20 @@ from ke.fitting.fit import fit
 from ke.language.trace import trace
 
 _PROBE_STEPS = 1000
+_SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is 50 times slower
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
 
 
 def digest(text: str) -> str:
     return hashlib.blake2b(text.encode(errors="replace"), digest_size=8).hexdigest()
+
+
+def _part_of(trial: Trial, steps: int, fewest_tracks: int) -> Trial:
+    """About that many steps, from the starts of tracks that are spread over the split."""
+    tracks = trial.tracks.head(steps // min(len(trial.tracks), fewest_tracks))
+    count = max(fewest_tracks, int((tracks.lengths.cumsum(0) <= steps).sum()))
+    part = Trial(trial.system, trial.task, tracks.select(range(0, len(tracks), max(len(tracks) // count, 1))))
+    return part if len(part.rows) else trial
 
 
 class Hopeless(Refused):
@@ -59,10 +68,7 @@ class Judge:
         self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
         self.least_squares = positive_definite(least_squares(train.system, train.tracks), train.system)
         self.device = train.tracks.states.device
-        tracks = train.tracks.head(_PROBE_STEPS // min(len(train.tracks), 8))
-        count = max(8, int((tracks.lengths.cumsum(0) <= _PROBE_STEPS).sum()))
-        probe = Trial(train.system, train.task, tracks.select(range(0, len(tracks), max(len(tracks) // count, 1))))
-        self.probe = probe if len(probe.rows) else train
+        self.probe, self._sample = _part_of(train, _PROBE_STEPS, 8), _part_of(train, _SAMPLE_STEPS, 32)
 
     def draft(self, source: str, noise: Noise) -> Draft:
         system = self.train.system
@@ -110,8 +116,11 @@ class Judge:
         if not self.fit_iterations:
             return draft
         settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
+        slow = self.device.type == "cpu" and draft.engine.name == "torch" != self.engine
         try:
-            noise, constants = fit(draft.engine, self.train, draft.noise, draft.constants, *settings)
+            noise, constants = fit(
+                draft.engine, self._sample if slow else self.train, draft.noise, draft.constants, *settings
+            )
         except RuntimeError:  # as above, so it is judged as written
             return draft
         values = [rounded(value, digits) for value in constants.tolist()]

@@ -191,7 +191,12 @@ class Search(FilterModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        state = checkpoint["search"]
+        state, saved = checkpoint["search"], checkpoint["hyper_parameters"]
+        for name in ("islands", "memory_size") if self._trainer and self.trainer.state.fn == "fit" else ():
+            if saved[name] != self.hparams[name]:
+                raise InputError(
+                    f"the search cannot go on with {name} {self.hparams[name]}: it began with {saved[name]}"
+                )
         self.seed, self.verdict = state["seed"], state["verdict"]
         self.start = state["start"] and Candidate.from_dict(state["start"])
         self.population.load_state_dict(state["population"])

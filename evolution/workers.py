@@ -76,3 +76,5 @@ def _guarded(work: Callable[..., T], judge: Judge, call: tuple) -> T | Refused:
         return work(judge, *call)
     except Refused as refusal:
         return type(refusal)(refusal.reason, refusal.line)  # without the frames that hold its graph
+    except Exception as error:  # one odd candidate must not end hours of search; the log keeps the cause
+        return Refused(f"could not be judged: {type(error).__name__}: {error}"[:300])

@@ -31,6 +31,8 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint) -> list[str]:
         if defaults and "Search" not in defaults["model"]["class_path"]:
             raise InputError(f"--proposer is for a search, and {method} is none")
         flags += ["--config", str(shipped("proposers", short.proposer))]
+    if checkpoint and given.get("seed") not in (None, checkpoint.get("search", {}).get("seed", given.get("seed"))):
+        raise InputError(f"the search began with --seed {checkpoint['search']['seed']}, and goes on with that")
     if checkpoint:
         flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 import wandb
-import yaml
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint, ProgressBar
 from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ke.cli.common import Parser, make_folder, new_folder
 from ke.cli.flags import resumed_folder, run_flags
@@ -22,7 +22,7 @@ from ke.training.checkpoints import read_checkpoint
 from ke.training.module import FilterModule
 from ke.training.progress import RunProgress
 from ke.training.record import Record
-from ke.training.tracking import wandb_logger, wandb_run
+from ke.training.tracking import wandb_logger
 
 
 def run(short: argparse.Namespace, rest: list[str]) -> None:
@@ -33,9 +33,10 @@ def run(short: argparse.Namespace, rest: list[str]) -> None:
     module, benchmark, trainer = cli.model, cli.datamodule, cli.trainer
     print(benchmark.splits.note)
     try:
-        cli.record_config()
         if short.command == "fit":
             trainer.fit(module, datamodule=benchmark, ckpt_path=short.ckpt_path, weights_only=True)
+            if checkpoint and trainer.global_step == checkpoint["global_step"]:
+                print("The run had spent its budget. Raise --trainer.max_epochs, and --trainer.max_time if it has one.")
         # A module always holds its best filter, so after a fit there is nothing to load.
         tested = short.ckpt_path if short.command == "test" else None
         trainer.test(module, datamodule=benchmark, ckpt_path=tested, verbose=False, weights_only=True)
@@ -52,6 +53,7 @@ def _quiet_lightning() -> None:
         "The dirpath has changed",  # a checkpoint may go on in another folder
         "Checkpoint directory .* exists",  # we check that ourselves
         ".*LeafSpec",
+        ".*sync_dist=True",  # vLLM sets up torch.distributed for itself
     ):
         warnings.filterwarnings("ignore", message)
 
@@ -86,16 +88,21 @@ class _CLI(LightningCLI):
         self.datamodule.check_task(self.model.task)
         _ = self.datamodule.splits
         self.folder = self._folder()
-        make_folder(self.folder)
         settings = self.config_init["trainer"]
         own = settings["callbacks"] or []
-        callbacks: list[Callback] = [*(own if isinstance(own, list) else [own]), Record(self._short.line)]
+        record = Record(self._short.line, self.parser.dump(self.config, skip_none=False), self._command == "fit")
+        callbacks: list[Callback] = [*(own if isinstance(own, list) else [own]), record]
         if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
             callbacks.append(RunProgress())
         if settings["enable_checkpointing"] is not False and self._command == "fit":
             callbacks.append(_checkpoints_in(self.folder / "checkpoints"))
         logger = wandb_logger(self.folder) if settings["logger"] in (None, True) else settings["logger"]
-        return super().instantiate_trainer(default_root_dir=self.folder, callbacks=callbacks, logger=logger)
+        try:
+            trainer = super().instantiate_trainer(default_root_dir=self.folder, callbacks=callbacks, logger=logger)
+        except (MisconfigurationException, ValueError) as error:
+            raise InputError(" ".join(str(error).split())) from None
+        make_folder(self.folder)
+        return trainer
 
     def _folder(self) -> Path:
         short = self._short
@@ -111,15 +118,6 @@ class _CLI(LightningCLI):
                 f"--ckpt_path {folder / 'checkpoints' / 'last.ckpt'}"
             )
         return folder
-
-    def record_config(self) -> None:
-        text = self.parser.dump(self.config, skip_none=False)
-        path = self.folder / "config.yaml"
-        if self._command == "fit" or not path.exists():
-            path.write_text(text, encoding="utf-8")
-        run = wandb_run(self.trainer)
-        if run is not None:
-            run.config.update(yaml.safe_load(text))
 
 
 def _checkpoints_in(folder: Path) -> ModelCheckpoint:

@@ -2,14 +2,16 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ke.data.system import System, Task
 from ke.engines.base import Engine
 from ke.engines.choice import EngineName, engine_for
+from ke.errors import InputError
 from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
 from ke.language.trace import MEMORY_SIZE, trace
@@ -22,6 +24,12 @@ class Fitted:
     system: System
     task: Task
     memory_size: int = MEMORY_SIZE
+
+    def __post_init__(self) -> None:
+        n, m = self.system.n, self.system.m
+        shapes = [tuple(matrix.shape) for matrix in self.noise] + [np.shape(self.system.F), np.shape(self.system.H)]
+        if shapes != [(n, n), (m, m), (n, n), (n, n), (m, n)] or self.task not in get_args(Task):
+            raise InputError("the filter is damaged: its Q, R, P0, F, H and task do not fit together")
 
     def engine(self, name: EngineName = "auto", device: torch.device | str = "cpu") -> Engine:
         return engine_for(trace(self.source, self.system, self.memory_size), self.system, name, device)

@@ -41,4 +41,4 @@ def _standard_error(values: Tensor, groups: Tensor) -> float | None:
     if count < 2:
         return None
     residuals = values.new_zeros(count).index_add(0, groups, values - values.mean())
-    return math.sqrt(count / (count - 1) * residuals.square().sum().item()) / len(values)
+    return math.sqrt(count / (count - 1)) * math.hypot(*residuals.tolist()) / len(values)

@@ -60,7 +60,10 @@ class Filter:
         self._state = None
 
     def _readings(self, values: ArrayLike, dimensions: int) -> torch.Tensor:
-        readings, m = np.array(values, dtype=np.float64), self._fitted.system.m
+        try:
+            readings, m = np.array(values, dtype=np.float64), self._fitted.system.m
+        except (TypeError, ValueError) as error:
+            raise InputError(f"readings must be an array of numbers: {error}") from None
         if readings.ndim != dimensions or readings.shape[-1] != m:
             expected = f"(T, {m})" if dimensions == 2 else f"({m},)"
             raise InputError(f"expected readings of shape {expected}, not {readings.shape}")

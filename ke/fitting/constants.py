@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Sequence
+from typing import Any
 
 from ke.data.system import System
 from ke.errors import Refused
@@ -21,9 +22,19 @@ def tunable_numbers(tree: ast.AST) -> list[ast.Constant]:
         for node in () if isinstance(parent, ast.JoinedStr) else ast.iter_child_nodes(parent):
             waiting.append(node)
             if isinstance(node, ast.Constant) and isinstance(node.value, float):
-                if _GUARDS[0] < node.value < _GUARDS[1] or (node.value == 0 and _is_switch(node, parent, helpers)):
+                if _is_switch(node, parent, helpers) if node.value == 0 else _is_ordinary(node, parent):
                     found.append(node)
     return sorted(found, key=lambda node: (node.lineno, node.col_offset))
+
+
+def _is_ordinary(number: Any, parent: ast.AST) -> bool:
+    """A whole exponent stays, because a negative base has no other."""
+    if isinstance(parent, ast.Call):
+        name = getattr(parent.func, "attr", None) or getattr(parent.func, "id", None)
+        is_exponent = name in ("power", "pow", "float_power") and number in parent.args[1:]
+    else:
+        is_exponent = isinstance(parent, ast.BinOp) and isinstance(parent.op, ast.Pow) and number is parent.right
+    return _GUARDS[0] < number.value < _GUARDS[1] and not (is_exponent and number.value.is_integer())
 
 
 def _is_switch(zero: ast.Constant, parent: ast.AST, helpers: set[str]) -> bool:

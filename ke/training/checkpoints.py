@@ -37,5 +37,5 @@ def read_filter(path: str | PathLike) -> Fitted:
     part = read_checkpoint(path)[KEY]
     try:
         return Fitted.from_dict(part["filters"][part["method"]])
-    except (KeyError, TypeError) as error:
+    except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} holds no whole filter") from error

@@ -32,6 +32,7 @@ class FilterModule(LightningModule):
         self.task, self.engine = task, engine
         self.filters: dict[str, Fitted] = {}
         self.fitted_on = ""
+        self._data: list[str] = []  # a summary of the splits that the filters were fitted and chosen on
         self.test_rows: dict[str, Row] = {}
         self._trials: dict[str, Trial] = {}
 
@@ -51,10 +52,20 @@ class FilterModule(LightningModule):
         if self.trainer.world_size > 1:
             raise InputError("a run uses one device: set --trainer.devices 1")
         self._trials = {}
+        if stage == "fit":
+            self._use_data(
+                [_summary(tracks) for tracks in (self.benchmark.splits.train, self.benchmark.splits.validation)]
+            )
         if stage == "fit" and not self.filters:
             noise = least_squares(self.benchmark.system, self.benchmark.splits.train)
             self.filters["kf"] = Fitted(KALMAN_STEP[self.task], noise, self.benchmark.system, self.task)
             self.fitted_on = self.benchmark.name
+
+    def _use_data(self, data: list[str]) -> None:
+        """A fit can only go on with its own data, or old and new errors would be compared."""
+        if self._data and self._data != data:
+            raise InputError(f"the fit cannot go on with other data: {'; '.join(self._data)} against {'; '.join(data)}")
+        self._data = data
 
     def trial(self, split: str, tracks: Tracks) -> Trial:
         """The same object each time, because engines prepare their data once for each."""
@@ -79,6 +90,8 @@ class FilterModule(LightningModule):
         )
 
     def test_step(self, tracks: Tracks) -> None:
+        if self.method not in self.filters:
+            raise InputError(f"{self.method} has not been fitted: it needs at least one epoch")
         trial = self.trial("test", tracks)
         outcomes: dict[str, Tensor | Refused] = {}
         for name, fitted in self.filters.items():
@@ -107,13 +120,20 @@ class FilterModule(LightningModule):
             "format": checkpoints.FORMAT,
             "method": self.method,
             "benchmark": self.fitted_on,
+            "data": self._data,
             "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         part = checkpoints.our_part(checkpoint)
+        self._use_data(part["data"])
         self.filters = {name: Fitted.from_dict(saved) for name, saved in part["filters"].items()}
         self.fitted_on = part["benchmark"]
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")
+
+
+def _summary(tracks: Tracks) -> str:
+    size = tracks.observations.abs().nanmean()
+    return f"{len(tracks)} tracks, {len(tracks.states)} steps, readings of mean size {size:.8g}"

@@ -1,17 +1,41 @@
-"""The end of a run: its results go to the folder, the screen and W&B."""
+"""The record of a run: its settings and results go to the folder, the screen and W&B."""
 
 from pathlib import Path
 
-from lightning import Callback, Trainer
+import yaml
+from lightning import Callback, LightningModule, Trainer
 
 from ke.training.module import FilterModule
-from ke.training.results import table, write_results
+from ke.training.results import table, write_keeping, write_results
 from ke.training.tracking import log_results, wandb_run
 
 
 class Record(Callback):
-    def __init__(self, command: str) -> None:
-        self.command = command
+    def __init__(self, command: str, config: str, fits: bool) -> None:
+        self.command, self.config, self.fits = command, config, fits
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        """By now a checkpoint to go on from has been accepted, so a refused one leaves the folder as it was."""
+        self._save_config(trainer)
+
+    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if not self.fits:
+            self._save_config(trainer)
+
+    def _save_config(self, trainer: Trainer) -> None:
+        path = Path(trainer.default_root_dir, "config.yaml")
+        if self.fits or not path.exists():  # a test does not displace the settings of the fit
+            write_keeping(path, self.config)
+        run = wandb_run(trainer)
+        if run is not None:
+            run.config.update(yaml.safe_load(self.config), allow_val_change=True)
+
+    def state_dict(self) -> dict[str, str]:
+        return {"command": self.command}
+
+    def load_state_dict(self, state: dict[str, str]) -> None:
+        if self.fits:
+            self.command = f"{state['command']} && {self.command}"
 
     def on_test_end(self, trainer: Trainer, module: FilterModule) -> None:  # type: ignore[override]
         folder, benchmark = Path(trainer.default_root_dir), module.benchmark

@@ -31,14 +31,18 @@ def score_rows(trial: Trial, outcomes: dict[str, Tensor | Refused], reference: s
 
 
 def write_results(folder: Path, results: dict[str, Any]) -> Path:
-    """Earlier results in the folder are kept under another name."""
-    path = folder / "results.json"
-    folder.mkdir(parents=True, exist_ok=True)
-    if path.exists():
-        kept = next(name for i in itertools.count(1) if not (name := folder / f"results.{i}.json").exists())
+    return write_keeping(
+        folder / "results.json", json.dumps({"format": FORMAT, **results}, indent=2, allow_nan=False) + "\n"
+    )
+
+
+def write_keeping(path: Path, text: str) -> Path:
+    """A file of that name with other content is kept, with a number in its name."""
+    if path.exists() and path.read_bytes() != text.encode():
+        kept = next(name for i in itertools.count(1) if not (name := path.with_suffix(f".{i}{path.suffix}")).exists())
         path.rename(kept)
-        print(f"The earlier results are now in {kept}.")
-    path.write_text(json.dumps({"format": FORMAT, **results}, indent=2, allow_nan=False) + "\n", encoding="utf-8")
+        print(f"The earlier {path.name} is now {kept}.")
+    path.write_bytes(text.encode())
     return path
 
 

@@ -20,8 +20,8 @@ class _Dumper(yaml.SafeDumper):
 def add(name: str, run: Path, folder: Path = FOLDER) -> None:
     fitted = read_filter(run / "checkpoints" / "best.ckpt")
     results = json.loads((run / "results.json").read_text(encoding="utf-8"))
-    if not results.get("winner", {}).get("proposer"):
-        raise InputError(f"{run} is not a search that found a filter")
+    if not results.get("winner", {}).get("proposer") or results["command"].startswith("python train.py test"):
+        raise InputError(f"the results in {run} are not those of a search that found a filter")
     saved = {key: results[key] for key in ("benchmark", "task", "method", "proposer", "command", "data", "rows")}
     saved |= {"source": fitted.source, "memory_size": fitted.memory_size}
     saved |= {key: matrix.tolist() for key, matrix in fitted.noise._asdict().items()}

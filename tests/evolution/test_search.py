@@ -136,6 +136,7 @@ def test_each_kind_of_child_gets_its_verdict(tmp_path):
         kalman_with(GEOMETRY): "scored",
         kalman_with(GEOMETRY).replace("K", "gain"): "duplicate",
         KALMAN_STEP["se"].replace("P @ H.T @ np.linalg.inv(S)", "np.linalg.solve(S, H @ P).T"): "duplicate",
+        kalman_with("R = R * np.tanh(np.linalg.eigvalsh(P)[0])"): "scored",
         kalman_with("x = x + 500.0"): "hopeless",
         kalman_with("x = x * np.nan"): "refused",
         kalman_with("import os"): "refused",

@@ -84,6 +84,11 @@ def test_it_edits_what_models_write(shared):
     assert sum(accepted(child, system) for child in born) >= 0.8 * len(born)
 
 
+def test_it_copes_with_a_parent_whose_variables_it_cannot_place():
+    parent = kalman_with("R = np.diag([1.0, 2.0])", "w = y / 2")
+    assert len(children(SYSTEMS["plane"], [parent], 100)) == 100
+
+
 def test_crossover_brings_a_part_with_its_signal_and_moves_its_memory():
     def remembering(*lines):
         return kalman_with(*lines).replace("P, z)", "P, z, memory)").replace("return x, P", "return x, P, memory")

@@ -99,7 +99,7 @@ def pull(site: Site, name: str) -> None:
 
 def soften(site: Site, name: str) -> None:
     """A robust function of each channel on its own."""
-    deviations = f"{name} ** 2 / np.diag({site.covariances('m')[-1]})"
+    deviations = f"{name} ** 2 / np.diag({site.reading_covariance()})"
     site.add(f"{name} = {name} * (1 + {site.between(0.05, 1)} * {deviations}) ** {site.zero()}")
 
 

@@ -77,7 +77,7 @@ def _component(site: Site) -> Measure:
     """One channel of the innovation, most often one that is no position."""
     y = pick(site.rng, ((name, 1) for name in site.innovations()))
     i = pick(site.rng, ((i, 4 if i in site.blocks.others["m"] else 1) for i in range(site.problem.system.m)))
-    return "channel_miss", f"{y}[{i}] ** 2 / {site.covariances('m')[-1]}[{i}, {i}]"
+    return "channel_miss", f"{y}[{i}] ** 2 / {site.reading_covariance()}[{i}, {i}]"
 
 
 def running_average(site: Site, source: Site, value: str, count: int, scalar: bool) -> str:

@@ -72,6 +72,12 @@ class Site:
     def covariances(self, axis: str) -> list[str]:
         return [name for name, role in self.roles.items() if is_covariance(role) and role.axes[0] == axis]
 
+    def reading_covariance(self) -> str:
+        """S where it is known, and otherwise R."""
+        if not self.covariances("m"):
+            raise Inapplicable
+        return self.covariances("m")[-1]
+
     def innovations(self) -> list[str]:
         return [name for name in self.having(Role("m", 1)) if name != self.reading]
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -20,6 +21,7 @@ from ke.filtering.trial import Trial
 from ke.language.graph import Step
 
 _ROWS_FOR_A_THREAD = 1500  # fewer take about as long as handing them over
+_compiling = threading.Lock()  # two threads that built one kernel would free each other's code
 
 
 class FusedEngine(Engine):
@@ -133,8 +135,9 @@ class _Pass:
         self._starts[:, n : n + n * n] = P.detach().numpy()[:, None]
         self.totals = np.zeros((blocks, 2, LANES))
         self.adjoints = np.zeros((blocks, (self._size + len(parameters)) * gradient, LANES))
-        self._forward = kernels.forward(layout.has_gaps).address(len(layout.rows))
-        self._backward = kernels.backward(layout.has_gaps, shielded).address(len(layout.rows)) if gradient else 0
+        with _compiling:
+            self._forward = kernels.forward(layout.has_gaps).address(len(layout.rows))
+            self._backward = kernels.backward(layout.has_gaps, shielded).address(len(layout.rows)) if gradient else 0
 
     def new_history(self) -> np.ndarray:
         return np.empty((self._layout.longest + 1, self._size, LANES))

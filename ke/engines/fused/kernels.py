@@ -13,6 +13,7 @@ from ke.language.graph import Shape, Step
 PARAMETERS, ROW, STATE, RESULTS, NEXT = range(5)  # the buffers
 # Optimizing takes about as long as unoptimized code loses on this many rows; both grow with the code's length.
 _OPTIMIZE_AFTER_ROWS = 100_000
+_LONGEST_STEP = 30_000  # scalar operations; beyond that, compiling takes many seconds
 
 
 class Kernel:
@@ -35,13 +36,14 @@ class Kernels:
     """The state is x, P and memory; the parameters are Q, R and the constants."""
 
     def __init__(self, step: Step, system: System) -> None:
-        n, m, self.tape = system.n, system.m, Tape()
+        n, m, self.tape = system.n, system.m, Tape(_LONGEST_STEP)
         count = sum(node.shape[0] for node in step.nodes if node.op == "input" and node.detail == "constants")
         Q, R, constants = self._loads(PARAMETERS, (n, n), (m, m), (count,))
         z, self._target, (self._counts, self._present) = self._loads(ROW, (m,), (len(system.position),), (2,))
         x, P, memory = self._loads(STATE, (n,), (n, n), (step.memory_size,))
         inputs = {"x": x, "P": P, "memory": memory, "z": z, "Q": Q, "R": R, "constants": constants}
         *updated, flags = lower(step, self.tape, inputs)
+        self.tape.longest = math.inf  # the kernels add a few times as much again
         self._system, self._inputs, self._flags = system, inputs, flags.tolist()
         self.parameters, self.state, self._updated = _flat(Q, R, constants), _flat(x, P, memory), _flat(*updated)
         self._kernels: dict[tuple, Kernel] = {}

@@ -9,7 +9,6 @@ from ke.language.graph import ELEMENTWISE
 
 Value = int  # the place of the instruction that computes it
 ZERO, ONE = 0, 1
-_LONGEST = 100_000
 
 
 class Unsupported(Exception):
@@ -22,7 +21,8 @@ class Tape:
     ("load", buffer, slot), ("number", value), ("fma", a, b, c) for a b + c, and ("fnma", a, b, c) for c - a b.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, longest: float = math.inf) -> None:
+        self.longest = longest
         self.code: list[tuple] = []
         self.numbers: dict[Value, float] = {}
         self._seen: dict[tuple, Value] = {}
@@ -31,7 +31,7 @@ class Tape:
     def emit(self, *instruction: object) -> Value:
         value = self._seen.setdefault(instruction, len(self.code))
         if value == len(self.code):
-            if value > _LONGEST:
+            if value > self.longest:
                 raise Unsupported("it is too long")
             self.code.append(instruction)
         return value

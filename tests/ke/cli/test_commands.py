@@ -112,9 +112,25 @@ def test_a_run_goes_on_from_its_checkpoint_and_is_never_overwritten(tmp_path, ca
     with pytest.raises(SystemExit):
         command(line)
     assert "holds a run already" in capsys.readouterr().err
-    command("fit --ckpt_path run/checkpoints/last.ckpt --trainer.max_epochs 2")
+    config, resume = (tmp_path / "run/config.yaml").read_text(), "fit --ckpt_path run/checkpoints/last.ckpt"
+    changes = {
+        "--data.seed 9": "other data",
+        "--model.islands 3": "islands 3",
+        "--seed 4": "--seed 0",
+        "--method kf": "not of kf",
+    }
+    for change, cause in changes.items():
+        with pytest.raises(SystemExit):
+            command(f"{resume} {change}")
+        assert cause in capsys.readouterr().err
+        assert (tmp_path / "run/config.yaml").read_text() == config
+    command(f"{resume} --trainer.max_epochs 2 --model.proposer.edits 2")
+    assert results(tmp_path / "run")["command"].startswith(f"{first['command']} && ")
+    assert (tmp_path / "run/config.1.yaml").read_text() == config
     assert sum(results(tmp_path / "run")["attempts"].values()) == 2 * sum(first["attempts"].values())
     assert json.loads((tmp_path / "run/results.1.json").read_text()) == first
+    command(resume)
+    assert "spent its budget" in capsys.readouterr().out
 
 
 def test_max_time_ends_a_search_with_a_whole_result(tmp_path):
@@ -143,6 +159,7 @@ def test_score_goes_on_past_a_refused_file(tmp_path, engine):
     files = {
         "evil.py": kalman_with("open('written', 'w')").encode(),
         "singular.py": kalman_with("R = np.linalg.inv(R * 0)").encode(),
+        "diverging.py": b"def approximate(F, H, Q, R, x, P, z):\n    return x * 0 + 1e90, P",
         "windows.py": KALMAN_STEP["se"].replace("\n", "\r\n").encode("utf-16"),
         "kf.py": b"\xef\xbb\xbf# caf\xe9\n" + KALMAN_STEP["se"].encode(),
     }
@@ -152,6 +169,7 @@ def test_score_goes_on_past_a_refused_file(tmp_path, engine):
     rows = results(tmp_path)["rows"]
     assert rows["evil"] == {"refused": "line 8: `open` is not allowed"} and not (tmp_path / "written").exists()
     assert "singular" in rows["singular"]["refused"] and "cannot read" in rows["absent"]["refused"]
+    assert rows["diverging"]["rmse"] == pytest.approx(2**0.5 * 1e90)
     assert rows["windows"]["rmse"] == rows["kf.py"]["rmse"] == rows["kf"]["rmse"]
     assert rows["windows"]["engine"] == {"auto": "fused", "torch": "torch"}[engine]
 
@@ -170,6 +188,7 @@ def test_every_shipped_config_parses(flags, capsys):
     assert not stop.value.code
     assert (config["seed_everything"], config["model"]["init_args"]["task"]) == (7, "se")
     assert flags.split("--benchmark ")[1].split("_")[0] in config["data"]["class_path"]
+    assert "--proposer" not in flags or flags.split()[1] in config["model"]["init_args"]["proposer"]["class_path"]
 
 
 @pytest.mark.parametrize(
@@ -184,6 +203,7 @@ def test_every_shipped_config_parses(flags, capsys):
         ("fit --benchmark lidar --data.train_tracks 0", "train_tracks must be at least 1"),
         ("fit --benchmark lidar --method kf --proposer vllm", "--proposer is for a search"),
         ("fit --benchmark mot --task se", "mot has no task se"),
+        ("fit --benchmark lidar --trainer.max_time 10m", "DD:HH:MM:SS"),
         ("fit --benchmark mot", "MOT20Labels.zip"),
         ("fit --benchmark nclt", "groundtruth_"),
         ("fit --config text.ckpt", "must hold settings"),

@@ -1,4 +1,5 @@
 import ctypes
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from ke.engines.choice import engine_for
 from ke.engines.fused import codegen, jit
 from ke.engines.fused.tape import Tape
 from ke.errors import Refused
+from ke.filtering.fitted import Fitted
 from ke.filtering.noise import least_squares
+from ke.filtering.online import Filter
 from ke.filtering.trial import Trial
 from ke.language.trace import trace
 from tests.problems import kalman_with, ragged
@@ -80,3 +83,18 @@ def test_one_bad_step_of_one_track_fails_the_filter(name, line, reason):
         engine.mean_squared_error(Trial(system, "se", tracks), noise)
     assert str(refusal.value) == reason
     assert engine.mean_squared_error(Trial(system, "se", tracks.select([0, 2, 3])), noise).isfinite()
+
+
+def test_threads_can_share_a_fresh_filter():
+    system, noise, tracks = ragged("lidar")
+    online = Filter(Fitted(kalman_with("R = R * (1 + y @ y) ** 0.1"), noise, system, "se"))
+    readings = tracks.select([4]).observations.numpy()
+    with ThreadPoolExecutor(4) as pool:
+        runs = list(pool.map(online.run, [readings] * 8))
+    assert all(np.array_equal(run, online.run(readings)) for run in runs)
+
+
+def test_a_very_long_step_goes_to_torch():
+    system = ragged("doppler")[0]
+    step = trace(kalman_with("for _ in range(150):", "    P = P @ P / np.trace(P)"), system)
+    assert engine_for(step, system).name == "torch"

@@ -98,7 +98,8 @@ def test_fitting_revives_variances_that_least_squares_finds_zero():
 
 
 def test_which_numbers_are_tuned():
-    tree = ast.parse("def f(a):\n    return max(0.0, a) + 0.0 * a + a ** 0.0 + f(0.0) + 2 * 0.5 + 1e-12")
+    text = "def f(a):\n    return max(0.0, a) + 0.0 * a + a ** 0.0 + f(0.0) + 2 * 0.5 + 1e-12"
+    tree = ast.parse(text + " + a ** 2.0 + np.power(a, 3.0)")
     assert [(number.value, number.col_offset) for number in tunable_numbers(tree)] == [
         (0, 25),
         (0, 40),
