@@ -1,0 +1,31 @@
+"""Checkpoints of every released format, which must keep opening. Never write them anew; add a folder instead."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import ke
+from baselines.kf import KF
+from baselines.okf import OKF
+from evolution.search import Search
+from ke.cli.main import main
+from tests.problems import small_lidar
+from tests.training import trainer_in
+
+KEPT = sorted((Path(__file__).parent / "kept").glob("*/*.ckpt"))
+CLASSES = {"kf": KF, "okf": OKF, "ke": Search, "oke": Search}
+
+
+@pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_a_kept_checkpoint_gives_its_figures_and_can_go_on(path, tmp_path):
+    expected = json.loads((path.parent / "test_rmse.json").read_text())[path.stem]
+    main(["test", "--ckpt_path", str(path), "--out", str(tmp_path), "--trainer.logger", "false"])
+    rows = json.loads((tmp_path / "results.json").read_text())["rows"]
+    assert {name: row["rmse"] for name, row in rows.items()} == pytest.approx(expected, rel=1e-9)
+
+    module = CLASSES[path.stem].load_from_checkpoint(path, weights_only=True)
+    assert ke.load(path).source == module.filters[path.stem].source
+    trainer = trainer_in(tmp_path, epochs=2)
+    trainer.fit(module, datamodule=small_lidar(), ckpt_path=path, weights_only=True)
+    assert trainer.current_epoch == 2
