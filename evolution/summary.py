@@ -9,7 +9,7 @@ def story(details: dict[str, Any]) -> str:
     tokens = f", {details['tokens']} tokens" * bool(details["tokens"])
     lines = ["", f"{sum(counts.values())} attempts: {tally}{tokens}."]
     if winner["proposer"] is None:
-        verdict = "No candidate both beat the start on validation and passed the stress tests, so the start is returned"
+        verdict = "No candidate both beat the start and passed the stress tests, so the start is returned"
         lines += [f"{verdict} (proposer: {details['proposer']}):"]
     else:
         lines += [f"The winner, found by {winner['proposer']}:"]

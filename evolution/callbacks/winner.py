@@ -11,7 +11,7 @@ from evolution.stress import Stress
 
 
 class WinnerSelection(Callback):
-    """A winner beats the start on validation and survives the stress tracks. Until one does, the start stands."""
+    """A winner beats the start on both splits and survives the stress tracks. Until one does, the start stands."""
 
     def __init__(self) -> None:
         self._champion: Candidate | None = None  # it may have left the islands, where train error decides
@@ -39,7 +39,7 @@ class WinnerSelection(Callback):
         for member in sorted(search.population.members(), key=lambda member: (member.validation_rmse, member.id)):
             if member.validation_rmse >= champion.validation_rmse:
                 break
-            if member.id not in self._failures:
+            if member.id not in self._failures and member.train_rmse < search.start.train_rmse:
                 failure = self._failure(search, member)
                 if failure is None:
                     champion = member
@@ -52,7 +52,7 @@ class WinnerSelection(Callback):
 
     def _failure(self, search: Any, candidate: Candidate) -> str | None:
         judge, start = search.judge, search.start
-        if candidate.validation_rmse >= start.validation_rmse:
+        if candidate.validation_rmse >= start.validation_rmse or candidate.train_rmse >= start.train_rmse:
             return "it does not beat the start"
         self._stress = self._stress or Stress(judge, judge.draft(start.source, start.noise))
         return self._stress.failure(judge.draft(candidate.source, candidate.noise))

@@ -169,6 +169,15 @@ def test_the_winner_is_chosen_on_validation(tmp_path):
     assert search.verdict["id"] == 0
 
 
+def test_luck_on_validation_does_not_make_a_winner_of_a_filter_that_is_worse_on_train(tmp_path):
+    benchmark = small_lidar()
+    held = benchmark.splits.validation
+    benchmark._splits = replace(benchmark.splits, validation=Tracks(held.states, held.observations + 10, held.lengths))
+    search = once(tmp_path, kalman_with("z = z - 10", before="    y = "), benchmark=benchmark)
+    assert attempts(tmp_path)[0]["validation_rmse"] < search.start.validation_rmse
+    assert search.verdict["id"] == 0
+
+
 def test_what_does_not_pay_is_pruned_and_the_rest_is_priced(tmp_path):
     useful = "R = R * 1e-4 + 0.0002 * (z @ z * np.eye(2) - np.outer(z, z))"
     search = once(
