@@ -55,9 +55,9 @@ class Breeder:
         self._bound = _HOPELESS * judge.rmse(draft, judge.probe)
         # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
         # nearer to least squares does as well, it gives new structures a much better start.
-        near = judge.fitted(judge.draft(start.source, judge.least_squares), effort=3)
-        if problem.fitted and math.isclose(judge.rmse(near, judge.train), start.train_rmse, rel_tol=2e-3):
-            draft = near
+        if problem.fitted:
+            near = judge.fitted(judge.draft(start.source, judge.least_squares), effort=3)
+            draft = near if math.isclose(judge.rmse(near, judge.train), start.train_rmse, rel_tol=2e-3) else draft
         self._first_noise = draft.noise
         ledger.behaviours.setdefault(judge.behaviour(draft))
 

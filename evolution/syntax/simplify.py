@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from evolution.syntax.program import Program, floats, reads, target_of, unparse
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
+from ke.language.excess import callee
 
 _KALMAN_CALLS = {"inv", "solve", "pinv", "eye", "identity", "len", "dot", "matmul", "transpose", "copy"}
 
@@ -51,12 +52,8 @@ def is_adjustment(program: Program, index: int) -> bool:
     target = target_of(statement)
     if target == program.memory or target not in reads(statement):
         return False
-    called = {_called(node) for node in ast.walk(statement) if isinstance(node, ast.Call)}
+    called = {callee(node) for node in ast.walk(statement) if isinstance(node, ast.Call)}
     return bool(floats(statement) or called - _KALMAN_CALLS or program.memory in reads(statement))
-
-
-def _called(call: ast.Call) -> str | None:
-    return getattr(call.func, "attr", None) or getattr(call.func, "id", None)
 
 
 def _weights(program: Program) -> set[str]:
@@ -77,7 +74,7 @@ def _is_weight(node: ast.expr, names: set[str]) -> bool:
     if isinstance(node, ast.UnaryOp):
         return _is_weight(node.operand, names)
     if isinstance(node, ast.Call):
-        return _called(node) not in _KALMAN_CALLS
+        return callee(node) not in _KALMAN_CALLS
     return isinstance(node, (ast.Constant, ast.IfExp)) or (isinstance(node, ast.Name) and node.id in names)
 
 

@@ -60,7 +60,7 @@ def _quiet_lightning() -> None:
 
 class _CLI(LightningCLI):
     def __init__(self, short: argparse.Namespace, flags: list[str]) -> None:
-        self._command, self._short = short.command, short
+        self._short = short
         defaults = {
             "accelerator": "auto" if torch.cuda.is_available() else "cpu",  # Apple's GPUs have no float64
             "devices": 1,
@@ -90,11 +90,11 @@ class _CLI(LightningCLI):
         self.folder = self._folder()
         settings = self.config_init["trainer"]
         own = settings["callbacks"] or []
-        record = Record(self._short.line, self.parser.dump(self.config, skip_none=False), self._command == "fit")
+        record = Record(self._short.line, self.parser.dump(self.config, skip_none=False), self._short.command == "fit")
         callbacks: list[Callback] = [*(own if isinstance(own, list) else [own]), record]
         if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
             callbacks.append(RunProgress())
-        if settings["enable_checkpointing"] is not False and self._command == "fit":
+        if settings["enable_checkpointing"] is not False and self._short.command == "fit":
             callbacks.append(_checkpoints_in(self.folder / "checkpoints"))
         logger = wandb_logger(self.folder) if settings["logger"] in (None, True) else settings["logger"]
         try:
@@ -110,9 +110,9 @@ class _CLI(LightningCLI):
         folder = short.out or resumed or self.config["trainer"]["default_root_dir"]
         if folder is None:
             words = [self.datamodule.name, self.model.task, self.model.method]
-            return new_folder(*words, *["test"] * (self._command == "test"))
+            return new_folder(*words, *["test"] * (self._short.command == "test"))
         folder = Path(folder)
-        if self._command == "fit" and folder.resolve() != resumed and any(folder.glob("checkpoints/*.ckpt")):
+        if self._short.command == "fit" and folder.resolve() != resumed and any(folder.glob("checkpoints/*.ckpt")):
             raise InputError(
                 f"{folder} holds a run already: choose another --out, or go on with "
                 f"--ckpt_path {folder / 'checkpoints' / 'last.ckpt'}"

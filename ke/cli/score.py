@@ -14,8 +14,6 @@ from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filtering.files import read_source
 from ke.filtering.fitted import Fitted
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import least_squares
 from ke.filtering.trial import Trial
 from ke.training.checkpoints import read_checkpoint, read_filter
 from ke.training.results import score_rows, table, write_results
@@ -38,7 +36,7 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     engine_name: EngineName = short.engine or "auto"
     device = "cuda" if torch.cuda.is_available() and engine_name != "fused" else "cpu"
     trial = Trial(system, task, benchmark.splits.test.to(device))
-    kf = Fitted(KALMAN_STEP[task], least_squares(system, benchmark.splits.train), system, task)
+    kf = Fitted.kalman(system, task, benchmark.splits.train)
     outcomes: dict[str, Tensor | Refused] = {}
     engines: dict[str, str] = {}
     for name, path in {"kf": None, **_named(short.filters)}.items():

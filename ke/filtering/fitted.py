@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from ke.data.system import System, Task
+from ke.data.tracks import Tracks
 from ke.engines.base import Engine
 from ke.engines.choice import EngineName, engine_for
 from ke.errors import InputError
-from ke.filtering.noise import Noise
+from ke.filtering.kalman import KALMAN_STEP
+from ke.filtering.noise import Noise, least_squares
 from ke.filtering.trial import Trial
 from ke.language.trace import MEMORY_SIZE, trace
 
@@ -30,6 +32,11 @@ class Fitted:
         shapes = [tuple(matrix.shape) for matrix in self.noise] + [np.shape(self.system.F), np.shape(self.system.H)]
         if shapes != [(n, n), (m, m), (n, n), (n, n), (m, n)] or self.task not in get_args(Task):
             raise InputError("the filter is damaged: its Q, R, P0, F, H and task do not fit together")
+
+    @classmethod
+    def kalman(cls, system: System, task: Task, train: Tracks) -> "Fitted":
+        """The Kalman filter with least-squares noise."""
+        return cls(KALMAN_STEP[task], least_squares(system, train), system, task)
 
     def engine(self, name: EngineName = "auto", device: torch.device | str = "cpu") -> Engine:
         return engine_for(trace(self.source, self.system, self.memory_size), self.system, name, device)

@@ -7,6 +7,7 @@ from typing import Any
 from ke.data.system import System
 from ke.errors import Refused
 from ke.language import checks
+from ke.language.excess import callee
 from ke.language.graph import Step
 from ke.language.trace import trace
 
@@ -30,8 +31,7 @@ def tunable_numbers(tree: ast.AST) -> list[ast.Constant]:
 def _is_ordinary(number: Any, parent: ast.AST) -> bool:
     """A whole exponent stays, because a negative base has no other."""
     if isinstance(parent, ast.Call):
-        name = getattr(parent.func, "attr", None) or getattr(parent.func, "id", None)
-        is_exponent = name in ("power", "pow", "float_power") and number in parent.args[1:]
+        is_exponent = callee(parent) in ("power", "pow", "float_power") and number in parent.args[1:]
     else:
         is_exponent = isinstance(parent, ast.BinOp) and isinstance(parent.op, ast.Pow) and number is parent.right
     return _GUARDS[0] < number.value < _GUARDS[1] and not (is_exponent and number.value.is_integer())

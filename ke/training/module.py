@@ -13,7 +13,6 @@ from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filtering.fitted import Fitted
 from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import least_squares
 from ke.filtering.trial import Trial
 from ke.training import checkpoints
 from ke.training.results import Row, score_rows
@@ -57,8 +56,7 @@ class FilterModule(LightningModule):
                 [_summary(tracks) for tracks in (self.benchmark.splits.train, self.benchmark.splits.validation)]
             )
         if stage == "fit" and not self.filters:
-            noise = least_squares(self.benchmark.system, self.benchmark.splits.train)
-            self.filters["kf"] = Fitted(KALMAN_STEP[self.task], noise, self.benchmark.system, self.task)
+            self.filters["kf"] = Fitted.kalman(self.benchmark.system, self.task, self.benchmark.splits.train)
             self.fitted_on = self.benchmark.name
 
     def _use_data(self, data: list[str]) -> None:

@@ -4,6 +4,7 @@ import ast
 from typing import NamedTuple
 
 from evolution.syntax.program import Program, is_signal, reads, target_of
+from ke.language.excess import callee
 
 
 class Role(NamedTuple):
@@ -67,7 +68,7 @@ def _role(node: ast.expr, roles: dict[str, Role]) -> Role | None:
 
 
 def _call_role(node: ast.Call, roles: dict[str, Role]) -> Role | None:
-    name = getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+    name = callee(node)
     owner = _role(node.func.value, roles) if isinstance(node.func, ast.Attribute) else None
     first, second, *_ = [*[owner] * bool(owner), *(_role(argument, roles) for argument in node.args), None, None]
     if name == "h_fun":
