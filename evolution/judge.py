@@ -73,9 +73,9 @@ class Judge:
     def draft(self, source: str, noise: Noise) -> Draft:
         system = self.train.system
         if self.fit_iterations:
-            step, numbers = trace_for_fitting(source, system, self.memory_size)
+            step, numbers = trace_for_fitting(source, system, self.memory_size, self.train.task)
         else:
-            step, numbers = trace(source, system, self.memory_size), []
+            step, numbers = trace(source, system, self.memory_size, task=self.train.task), []
         noise = noise.to(self.device)
         constants = noise.Q.new_tensor([number.value for number in numbers])
         return Draft(source, noise, engine_for(step, system, self.engine, self.device), numbers, constants)

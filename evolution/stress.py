@@ -6,6 +6,7 @@ from evolution.judge import Draft, Judge
 from ke.data.tracks import Tracks
 from ke.errors import Refused
 from ke.filtering.trial import Trial
+from ke.language.harness import transition
 
 _TRACKS, _LAPS = 16, 10
 _BOUND = 10  # times the error of the filter that the search started from
@@ -35,12 +36,12 @@ class Stress:
 def stress_trials(validation: Trial, usual_error: float) -> dict[str, Trial]:
     system, rng = validation.system, np.random.default_rng(0)
     F, tracks = np.array(system.F), validation.tracks.to("cpu")
-    scenarios: dict[str, list[tuple[np.ndarray, np.ndarray]]] = {}
+    scenarios: dict[str, list[tuple[np.ndarray, ...]]] = {}
 
     def add(name: str, states: np.ndarray, errors: np.ndarray) -> None:
         errors = np.vstack([np.nan_to_num(errors[:1]), errors[1:]])
         readings = system.observe(tracks.states.new_tensor(states)).numpy() + errors
-        scenarios.setdefault(name, []).append((states, readings))
+        scenarios.setdefault(name, []).append((states, readings, spans * system.dt))
 
     for i in tracks.lengths.argsort(descending=True, stable=True)[:_TRACKS].tolist():
         track = tracks.select([i])
@@ -50,10 +51,11 @@ def stress_trials(validation: Trial, usual_error: float) -> dict[str, Trial]:
         truth, steps = track.states.numpy(), len(track.states) * _LAPS
         errors = np.resize((track.observations - system.observe(track.states)).numpy(), (steps, system.m))
         # The track's own manoeuvres again and again, every other lap reversed so that its speed stays the same.
-        moves = np.nan_to_num(truth[1:] - truth[:-1] @ F.T)
-        states = [known[0]]
-        for move in np.resize(np.vstack([moves, -moves]), (steps - 1, system.n)):
-            states.append(F @ states[-1] + move)
+        own_spans = Trial(system, "se", track).spans[1:]
+        moves = np.nan_to_num(truth[1:] - system.moved(track.states[:-1], own_spans if system.timed else None).numpy())
+        states, spans = [known[0]], np.append(1.0, np.resize(own_spans.numpy(), steps - 1))
+        for move, span in zip(np.resize(np.vstack([moves, -moves]), (steps - 1, system.n)), spans[1:], strict=True):
+            states.append((transition(F, span) if system.timed else F) @ states[-1] + move)
         moving, standing = np.array(states), np.tile(known[0], (steps, 1))
         standing[:, [i for block in system.derivatives()[1:] for i in block]] = 0
 

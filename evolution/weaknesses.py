@@ -12,7 +12,7 @@ def weaknesses(trial: Trial, estimates: Tensor) -> str:
     if len(errors) < 3:
         return ""
     before = estimates[(rows - 1).clamp(min=0)]
-    prior = before if trial.task == "nsp" else before @ before.new_tensor(system.F).T
+    prior = before if trial.task == "nsp" else system.moved(before, trial.spans[rows] if system.timed else None)
     innovations = (tracks.observations[rows] - system.observe(prior)).norm(dim=-1)
     measures = {
         "step of the track": tracks.time_of_row[rows].double(),

@@ -9,7 +9,9 @@ from ke.errors import InputError
 def main(argv: list[str] | None = None) -> None:
     try:
         short, rest = parse(sys.argv[1:] if argv is None else argv)
-        if short.command == "score":
+        if "run" in short:
+            short.run(short)
+        elif short.command == "score":
             from ke.cli.score import score
 
             score(short, rest)

@@ -49,6 +49,7 @@ def _quiet_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in (
         ".*does not have many workers",  # a batch is a whole split, in memory
+        ".*IterableDataset.* has `__len__`",
         ".*args parameter is intended",
         "The dirpath has changed",  # a checkpoint may go on in another folder
         "Checkpoint directory .* exists",  # we check that ourselves

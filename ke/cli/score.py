@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from ke.cli.common import Parser, make_folder, new_folder
 from ke.cli.flags import data_flags
@@ -13,7 +12,7 @@ from ke.data.benchmark import Benchmark
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filtering.files import read_source
-from ke.filtering.fitted import Fitted
+from ke.filtering.fitted import Estimates, Fitted
 from ke.filtering.trial import Trial
 from ke.training.checkpoints import read_checkpoint, read_filter
 from ke.training.results import score_rows, table, write_results
@@ -37,14 +36,13 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     device = "cuda" if torch.cuda.is_available() and engine_name != "fused" else "cpu"
     trial = Trial(system, task, benchmark.splits.test.to(device))
     kf = Fitted.kalman(system, task, benchmark.splits.train)
-    outcomes: dict[str, Tensor | Refused] = {}
+    outcomes: dict[str, Estimates | Refused] = {}
     engines: dict[str, str] = {}
     for name, path in {"kf": None, **_named(short.filters)}.items():
         try:
-            fitted = replace(saved or kf, source=read_source(path)) if path else kf
+            fitted = replace(saved or kf, source=read_source(path), system=system, calibration=None) if path else kf
             engine = fitted.engine(engine_name, device)
-            with torch.no_grad():
-                outcomes[name], engines[name] = engine.estimate(trial, fitted.noise.to(device)), engine.name
+            outcomes[name], engines[name] = fitted.estimates(trial, engine), engine.name
         except Refused as refusal:
             outcomes[name] = refusal
 

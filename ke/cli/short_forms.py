@@ -1,10 +1,13 @@
 """The commands and their short flags. Most flags name a file in conf/; the rest of a command line is Lightning's."""
 
 import argparse
+import importlib
+import pkgutil
 import shlex
 from pathlib import Path
 from typing import NoReturn
 
+from ke.cli import commands as other_commands
 from ke.errors import InputError
 from ke.paths import CONF
 
@@ -78,6 +81,12 @@ def _parser() -> argparse.ArgumentParser:
     score.add_argument("--task", choices=["se", "nsp"])
     score.add_argument("--ckpt_path", type=Path, metavar="FILE", help="use its Q, R and P0, not least squares")
     score.epilog = "The benchmark's own flags work too, as in --data.path DIR."
+
+    for found in pkgutil.iter_modules(other_commands.__path__):
+        module = importlib.import_module(f"{other_commands.__name__}.{found.name}")
+        sub = commands.add_parser(found.name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
+        sub.set_defaults(run=module.run)
+        module.add_flags(sub)
     return parser
 
 
@@ -96,4 +105,6 @@ def parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
             takes_value = "=" not in word and not word.startswith("--print_config")
             rest += [word, *([value] if takes_value and (value := next(words, None)) is not None else [])]
     short = _parser().parse_args(ours, argparse.Namespace(line=line))
+    if rest and "run" in short:
+        raise InputError(f"{short.command} does not take {rest[0]}")
     return short, rest

@@ -1,9 +1,11 @@
 """The DataModule that every benchmark extends and every method shares."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, IterableDataset
 
 from ke.data.system import System, Task
 from ke.data.tracks import Tracks
@@ -55,5 +57,18 @@ class Benchmark(LightningDataModule):
         return _whole(self.splits.test)
 
 
+class _Repeated(IterableDataset):
+    """Iterable, so that Lightning gives every rank all of it."""
+
+    def __init__(self, tracks: Tracks, times: int) -> None:
+        self.tracks, self.times = tracks, times
+
+    def __iter__(self) -> Iterator[Tracks]:
+        return itertools.repeat(self.tracks, self.times)
+
+    def __len__(self) -> int:
+        return self.times
+
+
 def _whole(tracks: Tracks, times: int = 1) -> DataLoader:
-    return DataLoader([tracks] * times, batch_size=None)  # type: ignore[arg-type]
+    return DataLoader(_Repeated(tracks, times), batch_size=None)

@@ -1,11 +1,14 @@
 """What a filter is told about a problem: how the state moves and how it is read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from ke.data.tracks import Tracks
+from ke.language.harness import couplings, transition
 
 Task = Literal["se", "nsp"]
 Matrix = tuple[tuple[float, ...], ...]
@@ -23,6 +26,10 @@ class System:
     H: Matrix
     position: tuple[int, ...]  # the components of the state that are scored
     doppler: bool = False  # H[3, 3:6] is the line of sight to the first three components, so it changes every step
+    dt: float = field(default=1.0, compare=False)  # the time that F covers, in the unit of `Tracks.dt`
+    # What the data needs of a filter's graph. Each makes it slower, so they are only on where `facing` finds cause.
+    timed: bool = field(default=False, compare=False)  # F and Q follow each row's dt
+    partial: bool = field(default=False, compare=False)  # a reading that lacks some channels is used, not dropped
 
     @classmethod
     def constant_velocity(cls, dimensions: int, dt: float = 1.0, doppler: bool = False) -> "System":
@@ -31,7 +38,7 @@ class System:
         H = np.eye(dimensions, 2 * dimensions)
         if doppler:
             H = np.vstack([H, np.zeros(2 * dimensions)])
-        return cls(as_matrix(F), as_matrix(H), tuple(range(dimensions)), doppler)
+        return cls(as_matrix(F), as_matrix(H), tuple(range(dimensions)), doppler, dt)
 
     @property
     def n(self) -> int:
@@ -40,6 +47,33 @@ class System:
     @property
     def m(self) -> int:
         return len(self.H)
+
+    @property
+    def kinematic(self) -> bool:
+        """Whether F is a polynomial in time, as with constant velocity. Only then is it known for any other dt."""
+        return len(couplings(np.array(self.F))) < self.n
+
+    def facing(self, *data: Tracks) -> "System":
+        """Set up for these tracks."""
+        uneven = any(tracks.dt is not None and bool((tracks.dt != self.dt).any()) for tracks in data)
+        partial = any(tracks.has_partial_readings for tracks in data)
+        return replace(self, timed=uneven and self.kinematic, partial=partial)
+
+    def shares_motion_with(self, other: "System") -> bool:
+        """Whether the two differ in their dt at most."""
+        if self == other or not self.kinematic or replace(other, F=self.F) != self:
+            return self == other
+        return np.allclose(transition(np.array(self.F), other.dt / self.dt), other.F, rtol=1e-9, atol=0)
+
+    def moved(self, states: Tensor, steps: Tensor | None = None) -> Tensor:
+        """F x for states (..., n), or each of them moved by its own number of steps (...)."""
+        if steps is None:
+            return states @ states.new_tensor(self.F).T
+        moved, weight = states, torch.ones_like(steps)
+        for k, power in enumerate(couplings(np.array(self.F))):
+            weight = weight * (steps - k) / (k + 1)
+            moved = moved + weight[..., None] * (states @ states.new_tensor(power).T)
+        return moved
 
     def derivatives(self) -> list[tuple[int, ...]]:
         """The position's components, then those that move them through F, then those that move these, and so on."""

@@ -13,23 +13,21 @@ from torch import Tensor
 class Tracks:
     """Tracks of different lengths, one after the other, one row a time step.
 
-    A row of `observations` with a NaN is a missing reading. A row of `states` with a NaN has no truth and is not
-    scored. Every track starts with a reading.
+    A NaN in `observations` is a channel that was not read. A row of `states` with a NaN in its position is not scored.
+    Every track starts with a whole reading.
     """
 
     states: Tensor  # (steps, n), float64
     observations: Tensor  # (steps, m), float64
     lengths: Tensor  # (tracks,), int64; stays on the CPU, because it steers Python loops
+    dt: Tensor | None = None  # (steps,), the time since the row before, and the system's own at a track's first row
 
     @classmethod
-    def from_arrays(cls, tracks: Iterable[tuple[np.ndarray, np.ndarray]]) -> "Tracks":
-        """Join (states, observations) pairs, one a track."""
-        states, observations = zip(*tracks, strict=True)
-        return cls(
-            torch.from_numpy(np.concatenate(states, dtype=np.float64)),
-            torch.from_numpy(np.concatenate(observations, dtype=np.float64)),
-            torch.tensor([len(track) for track in states]),
-        )
+    def from_arrays(cls, tracks: Iterable[tuple[np.ndarray, ...]]) -> "Tracks":
+        """Join (states, observations) pairs, one a track, or triples with their dt."""
+        columns = list(zip(*tracks, strict=True))
+        states, observations, *dt = (torch.from_numpy(np.concatenate(part, dtype=np.float64)) for part in columns)
+        return cls(states, observations, torch.tensor([len(track) for track in columns[0]]), *dt)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -49,8 +47,17 @@ class Tracks:
 
     @cached_property
     def has_reading(self) -> Tensor:
-        """(steps,), on the CPU."""
+        """A whole one. (steps,), on the CPU."""
         return ~self.observations.isnan().any(-1).cpu()
+
+    @cached_property
+    def has_channel(self) -> Tensor:
+        """At least one. (steps,), on the CPU."""
+        return ~self.observations.isnan().all(-1).cpu()
+
+    @property
+    def has_partial_readings(self) -> bool:
+        return bool((self.has_channel & ~self.has_reading).any())
 
     @cached_property
     def has_truth(self) -> Tensor:
@@ -62,17 +69,33 @@ class Tracks:
         lengths = self.lengths[chosen]
         shifts = self.starts[chosen] - (lengths.cumsum(0) - lengths)
         rows = torch.arange(int(lengths.sum())) + torch.repeat_interleave(shifts, lengths)
-        return Tracks(self.states[rows], self.observations[rows], lengths)
+        return self._rows(rows, lengths)
 
     def head(self, steps: int) -> "Tracks":
         """The first steps of every track."""
         rows = self.time_of_row < steps
-        return Tracks(self.states[rows], self.observations[rows], self.lengths.clamp(max=steps))
+        return self._rows(rows, self.lengths.clamp(max=steps))
+
+    def _rows(self, rows: Tensor, lengths: Tensor) -> "Tracks":
+        return Tracks(self.states[rows], self.observations[rows], lengths, None if self.dt is None else self.dt[rows])
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Tracks":
         states = self.states.to(device, non_blocking=non_blocking)
         if states is self.states:
             return self
-        moved = Tracks(states, self.observations.to(device, non_blocking=non_blocking), self.lengths)
-        moved.has_reading, moved.has_truth = self.has_reading, self.has_truth  # saves reading them back
+        dt = None if self.dt is None else self.dt.to(device, non_blocking=non_blocking)
+        moved = Tracks(states, self.observations.to(device, non_blocking=non_blocking), self.lengths, dt)
+        # This saves reading them back.
+        moved.has_reading, moved.has_channel, moved.has_truth = self.has_reading, self.has_channel, self.has_truth
         return moved
+
+
+def from_first_reading(readings: np.ndarray) -> tuple[int, np.ndarray]:
+    """The row by which every channel has been read, and the readings from there. The first holds the latest of each."""
+    seen = ~np.isnan(readings)
+    if not seen.any(0).all():
+        return len(readings), readings[:0]
+    first = int(seen.argmax(0).max())
+    rest = readings[first:].copy()
+    rest[0] = readings[first - seen[first::-1].argmax(0), np.arange(seen.shape[1])]
+    return first, rest

@@ -12,7 +12,7 @@ from ke.language.graph import Hazard, Step
 
 
 class Engine(ABC):
-    """One graph, ready to run on any trial. Both methods raise Refused if the filter fails on any track."""
+    """One graph, ready to run on any trial. The methods raise Refused if the filter fails on any track."""
 
     name: str
 
@@ -20,8 +20,12 @@ class Engine(ABC):
         self.step, self.system = step, system
 
     @abstractmethod
+    def roll_out(self, trial: Trial, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
+        """A row a step: x, followed by the flattened P if that is asked for."""
+
     def estimate(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
         """(steps, n)."""
+        return self.roll_out(trial, noise, constants, False)
 
     def mean_squared_error(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
         """Differentiable in the noise and the constants."""

@@ -1,5 +1,6 @@
 """The torch engine: all tracks advance together, one step at a time, on any device and with autograd."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,8 +12,9 @@ from ke.engines.torch_ops import matmul, operation
 from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
 from ke.language.graph import ELEMENTWISE, Step
+from ke.language.trace import trace_coast
 
-_PER_TRACK = ("x", "P", "memory", "z")
+_PER_TRACK = ("x", "P", "memory", "z", "span")
 _SMOOTH = {"input", "constant", "gather", "part", "add", "subtract", "multiply", "matmul", "solve", "divide", "sum"}
 State = tuple[Tensor, Tensor, Tensor]  # x, P and memory, each with a last axis of tracks
 
@@ -23,6 +25,7 @@ class BatchedStep:
     def __init__(self, step: Step, system: System, noise: Noise, constants: Tensor | None = None) -> None:
         self.step, self.noise = step, noise
         self.F = noise.Q.new_tensor(system.F)[..., None]
+        self._coast = BatchedStep(trace_coast(system), replace(system, timed=False), noise) if system.timed else None
         shared = {"Q": noise.Q, "R": noise.R, "constants": constants}
         # A branch that a track does not take may hold NaN, and 0 * NaN would then spoil the gradient.
         shield = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (*noise, constants))
@@ -46,22 +49,24 @@ class BatchedStep:
                     dead = [arg for arg in node.args if last_use[arg] == i and arg not in step.outputs]
                     self._plan.append((i, run, node.args, dead))
 
-    def start(self, first_states: Tensor, task: Task) -> State:
+    def start(self, first_states: Tensor, task: Task, spans: Tensor) -> State:
         """From (tracks, n)."""
         count = len(first_states)
         memory = first_states.new_zeros(self.step.memory_size, count)
         state = first_states.T, self.noise.P0[..., None].expand(-1, -1, count), memory
-        return self.coast(state) if task == "nsp" else state
+        return self.coast(state, spans) if task == "nsp" else state
 
-    def coast(self, state: State) -> State:
+    def coast(self, state: State, spans: Tensor) -> State:
         """A step without a reading."""
         x, P, memory = state
+        if self._coast is not None:
+            return *self._coast(state, x, spans)[0][:2], memory
         return self.F[..., 0] @ x, matmul(matmul(self.F, P), self.F.transpose(0, 1)) + self.noise.Q[..., None], memory
 
-    def __call__(self, state: State, z: Tensor) -> tuple[State, Tensor]:
-        """From readings (m, tracks): the next state, and flags (tracks, hazards)."""
+    def __call__(self, state: State, z: Tensor, spans: Tensor | None = None) -> tuple[State, Tensor]:
+        """From readings (m, tracks) and spans (tracks,): the next state, and flags (tracks, hazards)."""
         values = self._values.copy()
-        for name, tensor in zip(_PER_TRACK, (*state, z), strict=True):
+        for name, tensor in zip(_PER_TRACK, (*state, z, spans), strict=True):
             if name in self._inputs:
                 values[self._inputs[name]] = tensor
         for i, run, args, dead in self._plan:
@@ -94,8 +99,8 @@ def _without_nan(gradient: Tensor | None) -> Tensor | None:
 class TorchEngine(Engine):
     name = "torch"
 
-    def estimate(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
-        return _roll_out(self.step, trial, noise, constants)
+    def roll_out(self, trial: Trial, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
+        return _roll_out(BatchedStep(self.step, self.system, noise, constants), trial, covariances)
 
 
 def check(step: Step, flags: Tensor, estimates: Tensor) -> None:
@@ -108,31 +113,31 @@ def check(step: Step, flags: Tensor, estimates: Tensor) -> None:
         raise not_finite()
 
 
-def _roll_out(step: Step, trial: Trial, noise: Noise, constants: Tensor | None) -> Tensor:
-    tracks = trial.tracks
-    run = BatchedStep(step, trial.system, noise, constants)
+def _roll_out(run: BatchedStep, trial: Trial, covariances: bool) -> Tensor:
+    def row(state: State) -> Tensor:
+        return torch.cat([state[0], state[1].flatten(0, 1)]) if covariances else state[0]
+
+    step, tracks = run.step, trial.tracks
     # Longest first, so that the tracks still running at any time are the first few.
     lengths, order = tracks.lengths.sort(descending=True, stable=True)
     running = torch.arange(int(lengths[0]))[:, None] < lengths
     rows = (tracks.starts[order] + torch.arange(len(running))[:, None])[running]
     counts = running.sum(1).tolist()
-    readings, presences = (
-        tracks.observations[rows].T.contiguous().split(counts, dim=1),
-        trial.present[rows].split(counts),
-    )
-    state = run.start(trial.first_states[order], trial.task)
-    estimates, unchecked = [state[0]], []
+    readings = tracks.observations[rows].T.contiguous().split(counts, dim=1)
+    presences, spans = trial.present[rows].split(counts), trial.spans[rows].split(counts)
+    state = run.start(trial.first_states[order], trial.task, spans[0])
+    estimates, unchecked = [row(state)], []
     for t in range(1, len(counts)):
         if counts[t] < counts[t - 1]:
             state = _of_tracks(state, slice(counts[t]))
-        state, flags = _advance(run, state, readings[t], presences[t])
-        estimates.append(state[0])
+        state, flags = _advance(run, state, readings[t], spans[t], presences[t])
+        estimates.append(row(state))
         unchecked.append(flags)
         if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
             check(step, torch.cat(unchecked), state[0])
             unchecked = []
     by_row = torch.cat(estimates, dim=1).T[torch.empty_like(rows).scatter(0, rows, torch.arange(len(rows)))]
-    check(step, by_row[:0], by_row)
+    check(step, by_row[:0], by_row[:, : trial.system.n])
     return by_row
 
 
@@ -140,14 +145,14 @@ def _of_tracks(state: State, chosen: slice | Tensor) -> State:
     return state[0][..., chosen], state[1][..., chosen], state[2][..., chosen]
 
 
-def _advance(run: BatchedStep, state: State, z: Tensor, present: Tensor) -> tuple[State, Tensor]:
+def _advance(run: BatchedStep, state: State, z: Tensor, spans: Tensor, present: Tensor) -> tuple[State, Tensor]:
     if present.all():
-        return run(state, z)
+        return run(state, z, spans)
     if not present.any():
-        return run.coast(state), z.new_zeros(0, len(run.step.hazards))
+        return run.coast(state, spans), z.new_zeros(0, len(run.step.hazards))
     seen, unseen = present.nonzero()[:, 0].to(z.device), (~present).nonzero()[:, 0].to(z.device)
-    updated, flags = run(_of_tracks(state, seen), z[:, seen])
-    coasted = run.coast(_of_tracks(state, unseen))
+    updated, flags = run(_of_tracks(state, seen), z[:, seen], spans[seen])
+    coasted = run.coast(_of_tracks(state, unseen), spans[unseen])
     back = torch.cat([seen, unseen]).argsort()
     x, P, memory = (torch.cat(pair, dim=-1)[..., back] for pair in zip(updated, coasted, strict=True))
     return (x, P, memory), flags

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import torch
@@ -19,6 +19,12 @@ from ke.filtering.trial import Trial
 from ke.language.trace import MEMORY_SIZE, trace
 
 
+class Estimates(NamedTuple):
+    x: Tensor  # (steps, n)
+    P: Tensor | None = None  # (steps, n, n), from a method that has one
+    calibration: Tensor | None = None  # (n, n), the factors that the filter's own P was multiplied by
+
+
 @dataclass(frozen=True, eq=False)
 class Fitted:
     source: str
@@ -26,12 +32,17 @@ class Fitted:
     system: System
     task: Task
     memory_size: int = MEMORY_SIZE
+    # Only x is fitted, so P can be off by any factor. These scale each standard deviation to the errors on validation.
+    calibration: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         n, m = self.system.n, self.system.m
         shapes = [tuple(matrix.shape) for matrix in self.noise] + [np.shape(self.system.F), np.shape(self.system.H)]
         if shapes != [(n, n), (m, m), (n, n), (n, n), (m, n)] or self.task not in get_args(Task):
             raise InputError("the filter is damaged: its Q, R, P0, F, H and task do not fit together")
+        scales = np.array(self.calibration or np.ones(n), dtype=float)
+        if scales.shape != (n,) or not (scales > 0).all() or not 0 < self.system.dt < np.inf:
+            raise InputError("the filter is damaged: its calibration and its dt must be numbers above zero")
 
     @classmethod
     def kalman(cls, system: System, task: Task, train: Tracks) -> "Fitted":
@@ -39,16 +50,41 @@ class Fitted:
         return cls(KALMAN_STEP[task], least_squares(system, train), system, task)
 
     def engine(self, name: EngineName = "auto", device: torch.device | str = "cpu") -> Engine:
-        return engine_for(trace(self.source, self.system, self.memory_size), self.system, name, device)
+        return engine_for(trace(self.source, self.system, self.memory_size, task=self.task), self.system, name, device)
 
     @torch.no_grad()
     def estimate(self, trial: Trial, engine: EngineName = "auto") -> Tensor:
+        return self._roll_out(trial, engine, False)
+
+    @torch.no_grad()
+    def estimates(self, trial: Trial, engine: EngineName | Engine = "auto") -> Estimates:
+        """With their covariances, calibrated."""
+        rows, n = self._roll_out(trial, engine, True), self.system.n
+        scales = rows.new_tensor(self.calibration or [1.0] * n)
+        factors = scales.outer(scales)
+        return Estimates(rows[:, :n], rows[:, n:].unflatten(1, (n, n)) * factors, factors if self.calibration else None)
+
+    def _roll_out(self, trial: Trial, engine: EngineName | Engine, covariances: bool) -> Tensor:
         device = trial.tracks.states.device
-        return self.engine(engine, device).estimate(trial, self.noise.to(device))
+        if not isinstance(engine, Engine):
+            engine = dataclasses.replace(self, system=trial.system).engine(engine, device)
+        return engine.roll_out(trial, self.noise.to(device), None, covariances)
+
+    def calibrated(self, trial: Trial, engine: EngineName = "auto") -> "Fitted":
+        """So that on this trial each component's error is, in the mean square, one standard deviation."""
+        x, P, _ = dataclasses.replace(self, calibration=None).estimates(trial, engine)
+        assert P is not None
+        errors = x[trial.rows] - trial.tracks.states[trial.rows + int(self.task == "nsp")]
+        variances = P[trial.rows].diagonal(dim1=1, dim2=2)
+        scales = torch.where(variances > 0, errors.square() / variances, torch.nan).nanmean(0).sqrt()
+        scales = torch.where(scales.isfinite() & (scales > 0), scales, 1.0)
+        return dataclasses.replace(self, calibration=tuple(scales.tolist()))
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {"system": dataclasses.asdict(self.system), "noise": self.noise.to("cpu").detach()._asdict()}
-        return {"source": self.source, "task": self.task, "memory_size": self.memory_size, **plain}
+        return vars(self) | {
+            "system": dataclasses.asdict(self.system),
+            "noise": self.noise.to("cpu").detach()._asdict(),
+        }
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Fitted":

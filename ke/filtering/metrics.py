@@ -1,13 +1,16 @@
-"""RMSE with its standard error, and paired tests between methods."""
+"""RMSE with its standard error, paired tests between methods, and whether a covariance is honest."""
 
 import math
 
+import numpy as np
 import torch
+from scipy import special
 from torch import Tensor
 
 from ke.filtering.trial import Trial
 
 _FEWEST_GROUPS = 20
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99)
 
 
 def groups_of(trial: Trial) -> Tensor:
@@ -25,6 +28,28 @@ def summarize(squared_errors: Tensor, groups: Tensor) -> dict[str, float | None]
     spread = _standard_error(squared_errors, groups)
     stderr = None if spread is None else spread / (2 * rmse) if rmse else 0.0
     return {"rmse": rmse, "stderr": stderr, "mean_error": squared_errors.sqrt().mean().item()}
+
+
+def quantiles(squared_errors: Tensor) -> dict[str, float]:
+    values = np.quantile(squared_errors.detach().cpu().sqrt().numpy(), QUANTILES)
+    return dict(zip(map(str, QUANTILES), values.tolist(), strict=True))
+
+
+def consistency(trial: Trial, x: Tensor, P: Tensor) -> dict[str, float | None]:
+    """The position's NEES for each dimension, which is 1 for an honest P, and the share of steps inside its 95% gate.
+
+    A step whose P is not positive definite has no NEES, and counts as outside.
+    """
+    position = list(trial.system.position)
+    errors, P = x[trial.rows][:, position] - trial.targets, P[trial.rows][:, position][:, :, position]
+    factors, failures = torch.linalg.cholesky_ex((P + P.mT) / 2)
+    squares = torch.linalg.solve_triangular(factors, errors[..., None], upper=False).square().sum((1, 2))
+    squares = squares[(failures == 0) & squares.isfinite()]
+    return {
+        "nees": squares.mean().item() / len(position) if len(squares) else None,
+        "in_gate": (squares <= special.chdtri(len(position), 0.05)).sum().item() / len(errors),
+        "indefinite": 1 - len(squares) / len(errors),
+    }
 
 
 def compare(squared_errors: Tensor, reference: Tensor, groups: Tensor) -> dict[str, float | None]:

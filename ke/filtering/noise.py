@@ -2,12 +2,15 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ke.data.system import System
 from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.filtering.trial import Trial
+from ke.language.harness import couplings
 
 
 class Noise(NamedTuple):
@@ -24,14 +27,42 @@ class Noise(NamedTuple):
 
 def least_squares(system: System, tracks: Tracks) -> Noise:
     states, starts = tracks.states, tracks.starts
-    moves = (states[1:] - states[:-1] @ states.new_tensor(system.F).T)[tracks.time_of_row[1:] > 0]
-    misreadings = tracks.observations - system.observe(states)
-    first_errors = _complete(states[starts] - system.first_state(tracks.observations[starts]), 1, "first steps")
+    first_errors = states[starts] - system.first_state(tracks.observations[starts])
+    if first_errors.isnan().any(-1).all():  # a track could have started at any row
+        first_errors = states - system.first_state(Trial(system, "se", tracks).latest_channels())
+    first_errors = _complete(first_errors, 1, "first steps")
     return Noise(
-        torch.cov(_complete(moves, 2, "pairs of steps").T).reshape(system.n, system.n),
-        torch.cov(_complete(misreadings, 2, "readings").T).reshape(system.m, system.m),
+        _covariance(_moves(system, tracks), "pairs of steps"),
+        _reading_noise(tracks.observations - system.observe(states), system.partial),
         first_errors.T @ first_errors / len(first_errors),
     )
+
+
+def _moves(system: System, tracks: Tracks) -> Tensor:
+    """What F does not explain, as for one step."""
+    states, later = tracks.states, tracks.time_of_row[1:] > 0
+    if not system.timed:
+        return (states[1:] - system.moved(states[:-1]))[later]
+    spans = Trial(system, "se", tracks).spans[1:]
+    depth = sum((power.any(1) for power in couplings(np.array(system.F))), np.zeros(system.n))
+    moves = (states[1:] - system.moved(states[:-1], spans)) / spans[:, None] ** spans.new_tensor(depth + 0.5)
+    moves, spans = moves[later], spans[later.to(spans.device)]
+    usual = ((spans - 1).abs() <= 0.5) & ~moves.isnan().any(-1)  # scaling a very short step magnifies rounding
+    return moves[usual] if usual.sum() > 2 * system.n else moves
+
+
+def _reading_noise(errors: Tensor, partial: bool) -> Tensor:
+    if not partial:
+        return _covariance(errors, "readings")
+    # Each variance uses all readings of its channel. Correlations come from whole readings, which keeps R definite.
+    spreads = torch.cat([_covariance(channel, "readings of a channel")[0] for channel in errors.split(1, 1)]).sqrt()
+    whole = errors[~errors.isnan().any(-1)]
+    correlations = torch.corrcoef(whole.T).nan_to_num() if len(whole) > 10 * len(spreads) else spreads.diag() * 0
+    return correlations.fill_diagonal_(1.0) * spreads.outer(spreads)
+
+
+def _covariance(rows: Tensor, what: str) -> Tensor:
+    return torch.cov(_complete(rows, 2, what).T).reshape(rows.shape[1], rows.shape[1])
 
 
 def _complete(rows: Tensor, fewest: int, what: str) -> Tensor:

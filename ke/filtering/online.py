@@ -1,72 +1,71 @@
 """A fitted filter for use in a program: NumPy in, NumPy out."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from ke.data.tracks import Tracks
-from ke.engines.batched import BatchedStep, State, check
+from ke.data.tracks import Tracks, from_first_reading
+from ke.engines.base import Engine
+from ke.engines.batched import BatchedStep, check
 from ke.errors import InputError
 from ke.filtering.fitted import Fitted
+from ke.filtering.tracker import State, Tracker
 from ke.filtering.trial import Trial
 
 
-class Filter:
-    """Estimates state t from reading t (`se`), or predicts state t + 1 (`nsp`).
+class Filter(Tracker):
+    """A tracker whose step is the filter's graph. Its source is never executed."""
 
-    A reading with a NaN is missing. A track starts at its first reading; before that, the estimates are NaN.
-    """
+    _error = InputError
 
     def __init__(self, fitted: Fitted) -> None:
-        self.source, self.task = fitted.source, fitted.task
+        system = fitted.system
+        self.source, self.task, self.dt = fitted.source, fitted.task, system.dt
+        self.F, self.H = np.array(system.F), np.array(system.H)
+        self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.noise)
+        for matrix in (self.F, self.H, self.Q, self.R, self.P0):
+            matrix.flags.writeable = False
+        self._doppler, self._kinematic = system.doppler, system.kinematic
+        self._calibration = np.array(fitted.calibration or np.ones(system.n))
         self._fitted = fitted
-        self._engine = fitted.engine()
-        self._step = BatchedStep(self._engine.step, fitted.system, fitted.noise)
-        self._state: State | None = None
+        self._engines: dict[tuple[bool, bool], tuple[Engine, BatchedStep]] = {}
+        self._memory_size = self._engine(False, False)[0].step.memory_size
+        super().__init__()
 
-    def run(self, observations: ArrayLike) -> np.ndarray:
-        """A whole track, (T, m) -> (T, n). The track that `step` follows is left as it is."""
-        system, readings = self._fitted.system, self._readings(observations, 2)
-        estimates = np.full((len(readings), system.n), np.nan)
-        seen = (~readings.isnan().any(-1)).nonzero()
-        if len(seen):
-            # A row is added because scoring does not use a track's last reading in `nsp`.
-            readings = torch.cat([readings[int(seen[0]) :], readings.new_full((1, system.m), torch.nan)])
-            track = Tracks(
-                readings.new_full((len(readings), system.n), torch.nan), readings, torch.tensor([len(readings)])
-            )
-            estimates[int(seen[0]) :] = self._engine.estimate(Trial(system, self.task, track), self._fitted.noise)[
-                :-1
-            ].numpy()
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in ("F", "H", "Q", "R", "P0", "dt") and name in vars(self):
+            raise InputError(f"{name} was fitted together with the filter and cannot be changed")
+        super().__setattr__(name, value)
+
+    def run(self, observations: ArrayLike, time: ArrayLike | None = None) -> np.ndarray:
+        """A whole track, (T, m) -> (T, n), with a time for each row if they are uneven. `x` and `P` do not change."""
+        readings = self._readings(observations, 2)
+        spans = np.full(len(readings), self.dt)
+        if time is not None:
+            spans[1:] = self._spans(time, len(readings))
+        timed = any(self._steps(span) for span in (spans.max(initial=self.dt), spans.min(initial=self.dt)))
+        estimates = np.full((len(readings), len(self.F)), np.nan)
+        first, readings = from_first_reading(readings)
+        if len(readings):
+            track = Tracks.from_arrays([(estimates[first:], readings, spans[first:])])
+            engine, _ = self._engine(timed, track.has_partial_readings)
+            trial = Trial(engine.system, self._fitted.task, track, to_the_end=True)
+            estimates[first:] = engine.estimate(trial, self._fitted.noise).numpy()
         return estimates
 
-    def step(self, z: ArrayLike) -> np.ndarray:
-        """One reading, (m,) -> (n,). If the filter fails on it, the track stays as it was."""
-        reading = self._readings(z, 1)[None]
-        if reading.isnan().any():
-            if self._state is None:
-                return np.full(self._fitted.system.n, np.nan)
-            self._state = self._step.coast(self._state)
-        elif self._state is None:
-            self._state = self._step.start(self._fitted.system.first_state(reading), self.task)
-        else:
-            state, flags = self._step(self._state, reading.T)
-            check(self._engine.step, flags, state[0])
-            self._state = state
-        return self._state[0][:, 0].numpy().copy()
+    def _advance(self, state: State, z: np.ndarray, steps: float | None) -> State:
+        engine, step = self._engine(steps is not None, bool(np.isnan(z).any()))
+        x, P, memory, reading, span = (torch.tensor(np.array(part))[..., None] for part in (*state, z, steps or 1.0))
+        (x, P, memory), flags = step((x, P, memory), reading, span)
+        check(engine.step, flags, x)
+        return x[..., 0].numpy(), P[..., 0].numpy(), memory[..., 0].numpy()
 
-    def reset(self) -> None:
-        """Forget the track that `step` follows."""
-        self._state = None
-
-    def _readings(self, values: ArrayLike, dimensions: int) -> torch.Tensor:
-        try:
-            readings, m = np.array(values, dtype=np.float64), self._fitted.system.m
-        except (TypeError, ValueError) as error:
-            raise InputError(f"readings must be an array of numbers: {error}") from None
-        if readings.ndim != dimensions or readings.shape[-1] != m:
-            expected = f"(T, {m})" if dimensions == 2 else f"({m},)"
-            raise InputError(f"expected readings of shape {expected}, not {readings.shape}")
-        if np.isinf(readings).any():
-            raise InputError("a reading is infinite; mark a missing one with NaN")
-        return torch.from_numpy(readings)
+    def _engine(self, timed: bool, partial: bool) -> tuple[Engine, BatchedStep]:
+        """Even time and whole readings need less work, so each case has its own graph."""
+        if (timed, partial) not in self._engines:
+            system = replace(self._fitted.system, timed=timed, partial=partial)
+            engine = replace(self._fitted, system=system).engine()
+            self._engines[timed, partial] = engine, BatchedStep(engine.step, system, self._fitted.noise)
+        return self._engines[timed, partial]

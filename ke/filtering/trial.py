@@ -17,15 +17,30 @@ class Trial:
     system: System
     task: Task
     tracks: Tracks
+    to_the_end: bool = False  # `nsp` also predicts from a track's last reading, which scoring has no use for
+
+    @cached_property
+    def read(self) -> Tensor:
+        """Whether each row has a reading that can be used. On the CPU."""
+        return self.tracks.has_channel if self.system.partial else self.tracks.has_reading
 
     @cached_property
     def present(self) -> Tensor:
         """Whether the filter is called at each row. On the CPU."""
-        present = self.tracks.has_reading.clone()
-        if self.task == "nsp":  # nothing is left to predict from a track's last reading
+        present = self.read.clone()
+        if self.task == "nsp" and not self.to_the_end:
             present[self.tracks.starts + self.tracks.lengths - 1] = False
         present[self.tracks.starts] = False  # the first reading only starts the track
         return present
+
+    @cached_property
+    def spans(self) -> Tensor:
+        """The time that each row's step covers, in steps of F: from the last row for `se`, to the next for `nsp`."""
+        tracks = self.tracks
+        if tracks.dt is None:
+            return tracks.states.new_ones(len(tracks.states))
+        spans = (tracks.dt / self.system.dt).index_fill(0, tracks.starts.to(tracks.dt.device), 1.0)
+        return spans.roll(-1) if self.task == "nsp" else spans
 
     @cached_property
     def first_states(self) -> Tensor:
@@ -48,5 +63,11 @@ class Trial:
 
     def latest_readings(self) -> Tensor:
         """The estimates of `obs`: no filter, only the latest reading."""
-        latest = torch.where(self.tracks.has_reading, torch.arange(len(self.present)), 0).cummax(0).values
-        return self.system.first_state(self.tracks.observations[latest])
+        return self.system.first_state(self.latest_channels())
+
+    def latest_channels(self) -> Tensor:
+        """The readings, with each gap filled by the channel's latest value."""
+        readings = self.tracks.observations
+        seen = self.read.to(readings.device)[:, None] & ~readings.isnan()
+        latest = torch.where(seen, torch.arange(len(seen), device=seen.device)[:, None], 0).cummax(0).values
+        return readings.gather(0, latest)

@@ -4,7 +4,7 @@ import ast
 from collections.abc import Sequence
 from typing import Any
 
-from ke.data.system import System
+from ke.data.system import System, Task
 from ke.errors import Refused
 from ke.language import checks
 from ke.language.excess import callee
@@ -43,11 +43,13 @@ def _is_switch(zero: ast.Constant, parent: ast.AST, helpers: set[str]) -> bool:
     return isinstance(parent, ast.Call) and getattr(parent.func, "id", None) in helpers
 
 
-def trace_for_fitting(source: str, system: System, memory_size: int) -> tuple[Step, list[ast.Constant]]:
+def trace_for_fitting(
+    source: str, system: System, memory_size: int, task: Task = "se"
+) -> tuple[Step, list[ast.Constant]]:
     """The graph with as many numbers free as can be. One that sets a size or an index, say, has to stay."""
 
     def with_free(numbers: list[ast.Constant]) -> Step:
-        return trace(source, system, memory_size, [(number.lineno, number.col_offset) for number in numbers])
+        return trace(source, system, memory_size, [(number.lineno, number.col_offset) for number in numbers], task)
 
     numbers = tunable_numbers(checks.parse(source))
     try:

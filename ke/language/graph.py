@@ -157,7 +157,7 @@ class Hazard:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A finished graph. Inputs: x, P, z, memory, Q, R, constants. Outputs: x, P, memory, and a flag a hazard."""
+    """A finished graph. Inputs: x, P, z, memory, span, Q, R, constants. Outputs: x, P, memory, a flag a hazard."""
 
     nodes: tuple[Node, ...]
     outputs: tuple[int, ...]

@@ -35,6 +35,8 @@ def our_part(checkpoint: Any, name: str = "the file") -> dict[str, Any]:
 
 def read_filter(path: str | PathLike) -> Fitted:
     part = read_checkpoint(path)[KEY]
+    if part.get("method") in ("lstm", "kalmannet"):
+        raise InputError(f"{path} holds a network ({part['method']}); only kf, okf, ke and oke have a filter step")
     try:
         return Fitted.from_dict(part["filters"][part["method"]])
     except (KeyError, TypeError, AttributeError) as error:

@@ -1,5 +1,7 @@
 """The LightningModule that every method extends. It holds the protocol, so that all are scored alike."""
 
+import contextlib
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +13,7 @@ from ke.data.system import System, Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
-from ke.filtering.fitted import Fitted
+from ke.filtering.fitted import Estimates, Fitted
 from ke.filtering.kalman import KALMAN_STEP
 from ke.filtering.trial import Trial
 from ke.training import checkpoints
@@ -19,7 +21,10 @@ from ke.training.results import Row, score_rows
 
 
 class FilterModule(LightningModule):
-    """A subclass sets `method` and keeps `filters[method]` at its best so far. Other entries are reported beside it."""
+    """A subclass sets `method` and keeps `filters[method]` at its best so far. Other entries are reported beside it.
+
+    One that is no filter step, such as a network, overrides `reported` and `estimates` instead.
+    """
 
     method: str
     steps_per_epoch = 1  # how often an epoch is given the training split
@@ -33,6 +38,7 @@ class FilterModule(LightningModule):
         self.fitted_on = ""
         self._data: list[str] = []  # a summary of the splits that the filters were fitted and chosen on
         self.test_rows: dict[str, Row] = {}
+        self.test_estimates: dict[str, Estimates] = {}
         self._trials: dict[str, Trial] = {}
 
     @property
@@ -48,8 +54,6 @@ class FilterModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.benchmark.check_task(self.task)
-        if self.trainer.world_size > 1:
-            raise InputError("a run uses one device: set --trainer.devices 1")
         self._trials = {}
         if stage == "fit":
             self._use_data(
@@ -68,17 +72,39 @@ class FilterModule(LightningModule):
     def trial(self, split: str, tracks: Tracks) -> Trial:
         """The same object each time, because engines prepare their data once for each."""
         if split not in self._trials:
-            if self.benchmark.system != self.system:
-                raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: F or H differs")
-            self._trials[split] = Trial(self.system, self.task, tracks)
+            self._trials[split] = Trial(self._system_for(tracks), self.task, tracks)
         return self._trials[split]
+
+    def _system_for(self, tracks: Tracks) -> System:
+        ours, theirs = self.system, self.benchmark.system
+        if not (ours == theirs if tracks.dt is None else ours.shares_motion_with(theirs)):
+            raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: F or H differs")
+        return replace(ours, timed=theirs.timed or ours.facing(tracks).timed, partial=theirs.partial)
+
+    def reported(self) -> list[str]:
+        """The rows of the results, after `obs`."""
+        return list(self.filters)
+
+    def estimates(self, name: str, trial: Trial) -> Estimates:
+        return self.filters[name].estimates(trial, self.engine)
 
     def forward(self, tracks: Tracks) -> Tensor:
         """The estimates, (steps, n)."""
-        return self.filters[self.method].estimate(Trial(self.system, self.task, tracks), self.engine)
+        return self.estimates(self.method, Trial(self.system.facing(tracks), self.task, tracks)).x
 
     def rmse(self, name: str, trial: Trial) -> float:
-        return trial.squared_errors(self.filters[name].estimate(trial, self.engine)).mean().sqrt().item()
+        return trial.squared_errors(self.estimates(name, trial).x).mean().sqrt().item()
+
+    def calibrate(self) -> None:
+        """Scales each fitted filter's P to its errors on validation. `kf` keeps the textbook's."""
+        for name, fitted in self.filters.items():
+            if name != "kf" and fitted.calibration is None:
+                with contextlib.suppress(Refused):  # it is reported when the filter is scored
+                    validation = self.trial("validation", self.benchmark.splits.validation.to(self.device))
+                    self.filters[name] = fitted.calibrated(validation, self.engine)
+
+    def on_train_end(self) -> None:
+        self.calibrate()
 
     def validation_step(self, tracks: Tracks) -> None:
         if self.trainer.sanity_checking:  # there may be no filter yet
@@ -88,15 +114,16 @@ class FilterModule(LightningModule):
         )
 
     def test_step(self, tracks: Tracks) -> None:
-        if self.method not in self.filters:
+        if self.method not in self.reported():
             raise InputError(f"{self.method} has not been fitted: it needs at least one epoch")
         trial = self.trial("test", tracks)
-        outcomes: dict[str, Tensor | Refused] = {}
-        for name, fitted in self.filters.items():
+        outcomes: dict[str, Estimates | Refused] = {}
+        for name in self.reported():
             try:
-                outcomes[name] = fitted.estimate(trial, self.engine)
+                outcomes[name] = self.estimates(name, trial)
             except Refused as refusal:
                 outcomes[name] = refusal
+        self.test_estimates = {name: value for name, value in outcomes.items() if isinstance(value, Estimates)}
         self.test_rows = score_rows(trial, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
         if "rmse" in self.test_rows[self.method]:
             self.log("test/rmse", self.test_rows[self.method]["rmse"], batch_size=1)
@@ -114,6 +141,8 @@ class FilterModule(LightningModule):
         return torch.optim.SGD([torch.zeros(0, requires_grad=True)])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer and self.trainer.state.fn == "fit":
+            self.calibrate()
         checkpoint[checkpoints.KEY] = {
             "format": checkpoints.FORMAT,
             "method": self.method,

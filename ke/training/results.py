@@ -2,31 +2,40 @@
 
 import itertools
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from ke.errors import InputError, Refused
-from ke.filtering.metrics import compare, groups_of, summarize
+from ke.filtering.fitted import Estimates
+from ke.filtering.metrics import compare, consistency, groups_of, quantiles, summarize
 from ke.filtering.trial import Trial
 
 FORMAT = 1
 Row = dict[str, Any]
 
 
-def score_rows(trial: Trial, outcomes: dict[str, Tensor | Refused], reference: str) -> dict[str, Row]:
+def score_rows(trial: Trial, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
     """A row for `obs` and one for each method's estimates, compared with the reference method's."""
     if not len(trial.rows):
         raise InputError("the test split has no step with a known true position")
     groups = groups_of(trial)
-    outcomes = {"obs": trial.latest_readings(), **outcomes}
-    errors = {name: trial.squared_errors(value) for name, value in outcomes.items() if isinstance(value, Tensor)}
+    outcomes = {"obs": Estimates(trial.latest_readings()), **outcomes}
+    errors = {name: trial.squared_errors(value.x) for name, value in outcomes.items() if isinstance(value, Estimates)}
     rows: dict[str, Row] = {}
     for name, outcome in outcomes.items():
-        rows[name] = summarize(errors[name], groups) if name in errors else {"refused": str(outcome)}
-        if name in errors and reference in errors and name not in (reference, "obs"):
-            rows[name] |= {"versus": reference, **compare(errors[name], errors[reference], groups)}
+        if isinstance(outcome, Refused):
+            rows[name] = {"refused": str(outcome)}
+            continue
+        row: Row = summarize(errors[name], groups)
+        if reference in errors and name not in (reference, "obs"):
+            row |= {"versus": reference, **compare(errors[name], errors[reference], groups)}
+        row["quantiles"] = quantiles(errors[name])
+        if outcome.P is not None:
+            row["covariance"] = consistency(trial, outcome.x, outcome.P)
+        if outcome.P is not None and outcome.calibration is not None:
+            row["own_covariance"] = consistency(trial, outcome.x, outcome.P / outcome.calibration)
+        rows[name] = row
     return rows
 
 

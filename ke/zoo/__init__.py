@@ -27,6 +27,8 @@ def entry(name: str) -> dict[str, Any]:
 
 def _fitted(name: str) -> Fitted:
     saved = entry(name)
-    system = System(as_matrix(saved["F"]), as_matrix(saved["H"]), tuple(saved["position"]), saved["doppler"])
+    system = System(
+        as_matrix(saved["F"]), as_matrix(saved["H"]), tuple(saved["position"]), saved["doppler"], saved.get("dt", 1.0)
+    )
     noise = Noise(*(torch.tensor(saved[key], dtype=torch.float64) for key in Noise._fields))
-    return Fitted(saved["source"], noise, system, saved["task"], saved["memory_size"])
+    return Fitted(saved["source"], noise, system, saved["task"], saved["memory_size"], tuple(saved["calibration"]))

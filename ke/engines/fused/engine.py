@@ -37,21 +37,24 @@ class FusedEngine(Engine):
         return _SquaredError.apply(self, layout_of(trial), *inputs) / len(trial.rows)
 
     @torch.no_grad()
-    def estimate(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
-        layout, n = layout_of(trial), self.system.n
-        run = _Pass(self._kernels, layout, *self._inputs(trial, noise, constants))
-        history, blocks = run.new_history(), np.empty((len(layout.rows), LANES, n))
+    def roll_out(self, trial: Trial, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
+        layout, n, tracks = layout_of(trial), self.system.n, trial.tracks
+        P, parameters = self._inputs(trial, noise, constants)
+        run, width = _Pass(self._kernels, layout, P, parameters), n + n * n * covariances
+        history, rows = run.new_history(), np.empty((len(trial.present), width))
+        rows[tracks.starts, :n], rows[tracks.starts, n:] = layout.first, P[: width - n].detach().numpy()
         for block, (first, last) in enumerate(itertools.pairwise(layout.offsets.tolist())):
             run.scan(block, block + 1, history)
-            blocks[first:last] = history[1 : last - first + 1, :n].transpose(0, 2, 1)
+            running = layout.running[first:last]
+            rows[layout.source[first:last][running]] = history[1 : last - first + 1, :width].transpose(0, 2, 1)[running]
         self._check(run)
-        estimates = np.empty((len(trial.present), n))
-        estimates[layout.source[layout.running]] = blocks[layout.running]
-        estimates[trial.tracks.starts] = layout.first
-        if trial.task == "nsp":  # the last reading is not used, so the last row coasts
-            ends = (trial.tracks.starts + trial.tracks.lengths - 1)[trial.tracks.lengths > 1].numpy()
-            estimates[ends] = estimates[ends - 1] @ np.array(self.system.F).T
-        return torch.from_numpy(estimates)
+        if trial.task == "nsp" and not trial.to_the_end:  # the last row coasts
+            ends = (tracks.starts + tracks.lengths - 1)[tracks.lengths > int(layout.starts_ahead)].numpy()
+            before, F = rows[np.where(np.isin(ends, tracks.starts), ends, ends - 1)], np.array(self.system.F)
+            rows[ends, :n] = before[:, :n] @ F.T
+            if covariances:
+                rows[ends, n:] = (F @ before[:, n:].reshape(-1, n, n) @ F.T + noise.Q.numpy()).reshape(-1, n * n)
+        return torch.from_numpy(rows)
 
     @torch.no_grad()
     @np.errstate(all="ignore")
@@ -60,7 +63,7 @@ class FusedEngine(Engine):
         run = self._run(layout, *self._inputs(trial, noise, constants), gradient=True)
         adjoints = run.adjoints.transpose(0, 2, 1)[layout.real]
         P, parameters = adjoints[:, n : n + n * n], adjoints[:, len(self._kernels.state) :]
-        if trial.task == "nsp":  # through the first prior, F P0 Fᵀ + Q
+        if layout.starts_ahead:  # through the first prior, F P0 Fᵀ + Q
             parameters[:, : n * n] += P
             F = np.array(self.system.F)
             P = (F.T @ P.reshape(-1, n, n) @ F).reshape(-1, n * n)
@@ -74,7 +77,7 @@ class FusedEngine(Engine):
     def _inputs(self, trial: Trial, noise: Noise, constants: Tensor | None) -> tuple[Tensor, Tensor]:
         """The P that tracks start with, and the kernels' parameters."""
         Q, R, P = noise
-        if trial.task == "nsp":
+        if layout_of(trial).starts_ahead:
             F = Q.new_tensor(self.system.F)
             P = F @ P @ F.T + Q
         used = [] if constants is None else [constants[: len(self._kernels.parameters) - Q.numel() - R.numel()]]

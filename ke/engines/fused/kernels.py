@@ -9,6 +9,7 @@ from ke.engines.fused import codegen, jit
 from ke.engines.fused.lowering import elementwise, lower, matmul, numbers
 from ke.engines.fused.tape import ONE, ZERO, Tape, Value
 from ke.language.graph import Shape, Step
+from ke.language.trace import trace_coast
 
 PARAMETERS, ROW, STATE, RESULTS, NEXT = range(5)  # the buffers
 # Optimizing takes about as long as unoptimized code loses on this many rows; both grow with the code's length.
@@ -39,9 +40,11 @@ class Kernels:
         n, m, self.tape = system.n, system.m, Tape(_LONGEST_STEP)
         count = sum(node.shape[0] for node in step.nodes if node.op == "input" and node.detail == "constants")
         Q, R, constants = self._loads(PARAMETERS, (n, n), (m, m), (count,))
-        z, self._target, (self._counts, self._present) = self._loads(ROW, (m,), (len(system.position),), (2,))
+        z, span, self._target, flags = self._loads(ROW, (m,), (int(system.timed),), (len(system.position),), (2,))
+        self._counts, self._present = flags
         x, P, memory = self._loads(STATE, (n,), (n, n), (step.memory_size,))
         inputs = {"x": x, "P": P, "memory": memory, "z": z, "Q": Q, "R": R, "constants": constants}
+        inputs |= {"span": span.reshape(())} if system.timed else {}
         *updated, flags = lower(step, self.tape, inputs)
         self.tape.longest = math.inf  # the kernels add a few times as much again
         self._system, self._inputs, self._flags = system, inputs, flags.tolist()
@@ -78,9 +81,12 @@ class Kernels:
         if not gaps:
             return self._updated
         t, (x, P, memory, Q) = self.tape, (self._inputs[name] for name in ("x", "P", "memory", "Q"))
-        F = numbers(t, self._system.F)
-        coasted = _flat(matmul(t, F, x[:, None]), elementwise(t, "add", matmul(t, matmul(t, F, P), F.T), Q), memory)
-        return elementwise(t, "where", self._present, self._updated, coasted).tolist()
+        if self._system.timed:
+            x, P, *_ = lower(trace_coast(self._system), t, self._inputs)
+        else:
+            F = numbers(t, self._system.F)
+            x, P = matmul(t, F, x[:, None]), elementwise(t, "add", matmul(t, matmul(t, F, P), F.T), Q)
+        return elementwise(t, "where", self._present, self._updated, _flat(x, P, memory)).tolist()
 
     def _error(self, state: list[Value]) -> Value:
         total = ZERO
