@@ -5,6 +5,7 @@ from pathlib import Path
 import yaml
 from lightning import Callback, LightningModule, Trainer
 
+from ke.report.files import add_report
 from ke.training.module import FilterModule
 from ke.training.results import table, write_keeping, write_results
 from ke.training.tracking import log_results, wandb_run
@@ -52,6 +53,7 @@ class Record(Callback):
         path = write_results(folder, results)
         print(f"\n{table(results)}\n{module.story()}")
         run = wandb_run(trainer)
+        add_report(folder, module, run)
         if run is not None:
             files = {
                 "results": path,

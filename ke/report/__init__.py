@@ -1,0 +1,1 @@
+"""One HTML page for a run or a set of runs, made from their folders alone."""

@@ -1,0 +1,49 @@
+"""evidence.json: what a report needs of the test split, so that it can be made again without the data."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ke.filtering.fitted import Estimates
+from ke.filtering.metrics import groups_of
+from ke.filtering.trial import Trial
+
+FORMAT = 1
+_TRACKS, _STEPS = 3, 300
+_MOST_GROUPS = 1000
+
+
+def evidence(trial: Trial, estimates: dict[str, Estimates]) -> dict[str, Any]:
+    """Each group's squared errors, for paired tests across runs, and a few tracks. Neither depends on the methods."""
+    states = {name: value.x for name, value in estimates.items()}
+    groups = groups_of(trial) % _MOST_GROUPS
+    sums = {name: groups.bincount(trial.squared_errors(x).cpu()).tolist() for name, x in states.items()}
+    readings = trial.latest_readings().masked_fill(~trial.read.to(trial.targets.device)[:, None], torch.nan)
+    tracks = [_track(trial, track, readings, states) for track in _sample(trial)]
+    return {"format": FORMAT, "steps": groups.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
+
+
+def _sample(trial: Trial) -> list[int]:
+    """Spread over the longer half of the tracks."""
+    order = trial.tracks.lengths.argsort(descending=True, stable=True).tolist()
+    longer = order[: max(len(order) // 2, _TRACKS)]
+    return longer[:: math.ceil(len(longer) / _TRACKS)]
+
+
+def _track(trial: Trial, track: int, readings: Tensor, states: dict[str, Tensor]) -> dict[str, Any]:
+    """Positions from the second step on, with each estimate beside the state that it is of."""
+    first, ahead = int(trial.tracks.starts[track]), int(trial.task == "nsp")
+    rows = torch.arange(first + 1, first + min(int(trial.tracks.lengths[track]), _STEPS))
+
+    def positions(values: Tensor) -> list[list[float | None]]:
+        plain = values[:, trial.system.position].tolist()
+        return [[float(f"{value:.10g}") if math.isfinite(value) else None for value in row] for row in plain]
+
+    return {
+        "track": track,
+        "truth": positions(trial.tracks.states[rows]),
+        "readings": positions(readings[rows]),
+        "estimates": {name: positions(x[rows - ahead]) for name, x in states.items()},
+    }
