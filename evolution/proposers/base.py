@@ -1,10 +1,15 @@
 """The seam between the search and whatever writes its candidates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from ke.data.system import System, Task
+from ke.errors import InputError
+
+
+class ServerDown(InputError):
+    """The model's server has stopped answering. The search can go on from a checkpoint once it is back."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +47,16 @@ class Reply:
     problem: str | None = None  # why there are none, if there are none
     tokens: int = 0  # generated
     proposer: str | None = None  # who wrote them, if not the proposer that was asked
+    prompt_tokens: int = 0  # read; like `tokens`, summed over the retries
+    retries: int = 0  # how often the request had to be sent again
 
 
 class Proposer(ABC):
     """Constructors only store their settings; anything costly waits for the first `propose`."""
 
     reads_feedback = False  # whether it has a use for a request's `weaknesses`, which take a pass over the data
+    concurrent = False  # whether several threads may call `stream` at once
+    costly = False  # whether a reply is worth saving, so that a resumed search need not ask for it again
 
     @property
     @abstractmethod
@@ -57,3 +66,17 @@ class Proposer(ABC):
     @abstractmethod
     def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
         """One reply a request, in order."""
+
+    def stream(self, problem: Problem, requests: Sequence[Request]) -> Iterator[tuple[int, Reply]]:
+        """Each request's index and its reply, as the replies arrive. It may be called from a background thread."""
+        return enumerate(self.propose(problem, requests))
+
+    def check(self) -> None:  # noqa: B027
+        """Raises InputError for a wrong setting, such as a key or an address. It is called before any work."""
+
+    def close(self) -> None:  # noqa: B027
+        """Abandons open requests, whose streams raise `concurrent.futures.CancelledError`. Later calls still work."""
+
+
+def in_order(stream: Iterator[tuple[int, Reply]]) -> list[Reply]:
+    return [reply for _, reply in sorted(stream, key=lambda pair: pair[0])]

@@ -2,11 +2,11 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from evolution.prompts import Prompt, Prompter
-from evolution.proposers.base import Problem, Proposer, Reply, Request
+from evolution.proposers.base import Problem, Proposer, Reply, Request, in_order
 from evolution.replies import extract_sources
 from ke.errors import InputError
 
@@ -19,12 +19,15 @@ class Completion:
     finish_reason: str | None = None
     tokens: int = 0
     problem: str | None = None  # why the model gave nothing
+    prompt_tokens: int = 0
+    retries: int = 0
 
 
 class LanguageModelProposer(Proposer):
     """A subclass supplies `complete` and `name`."""
 
     reads_feedback = True
+    costly = True
 
     def __init__(
         self, temperature: float, max_tokens: int | None, template: str | None, suggest_change: bool, prefill: bool
@@ -43,12 +46,25 @@ class LanguageModelProposer(Proposer):
     def complete(self, prompts: Sequence[Prompt]) -> list[Completion]:
         """One completion a prompt, in order."""
 
+    def completions(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Completion]]:
+        """Each prompt's index and its completion, as they arrive."""
+        return enumerate(self.complete(prompts))
+
+    def check(self) -> None:
+        self._prompter()
+
     def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
+        return in_order(self.stream(problem, requests))
+
+    def stream(self, problem: Problem, requests: Sequence[Request]) -> Iterator[tuple[int, Reply]]:
         if not requests:
-            return []
-        prompter = Prompter(self.template, self.suggest_change, self.prefill)
+            return iter(())
+        prompter = self._prompter()
         prompts = [prompter.prompt(problem, request) for request in requests]
-        return [_reply(*pair) for pair in zip(prompts, self.complete(prompts), strict=True)]
+        return ((index, _reply(prompts[index], completion)) for index, completion in self.completions(prompts))
+
+    def _prompter(self) -> Prompter:
+        return Prompter(self.template, self.suggest_change, self.prefill)
 
 
 def is_overlong(message: str) -> bool:
@@ -58,15 +74,14 @@ def is_overlong(message: str) -> bool:
 
 
 def _reply(prompt: Prompt, completion: Completion) -> Reply:
-    if completion.problem:
-        return Reply((), completion.problem)
     cut = completion.finish_reason in ("length", "abort", "error", "repetition", "content_filter")
-    if sources := extract_sources(prompt.prefill + completion.text, cut):
-        return Reply(tuple(sources), tokens=completion.tokens)
-    if cut:
+    sources = () if completion.problem else tuple(extract_sources(prompt.prefill + completion.text, cut))
+    if sources or completion.problem:
+        problem = completion.problem
+    elif cut:
         problem = f"the reply was cut off ({completion.finish_reason}) before a whole function"
     elif completion.text.strip():
         problem = "the reply has no filter that parses"
     else:
         problem = "the reply is empty"
-    return Reply((), problem, completion.tokens)
+    return Reply(sources, problem, completion.tokens, None, completion.prompt_tokens, completion.retries)

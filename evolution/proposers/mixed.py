@@ -1,10 +1,12 @@
 """Several proposers in one search."""
 
+import itertools
 import random
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from evolution.proposers.base import Problem, Proposer, Reply, Request
+from evolution.proposers.base import Problem, Proposer, Reply, Request, in_order
+from evolution.proposers.locks import Lock
 from ke.errors import InputError
 
 
@@ -21,17 +23,44 @@ class MixedProposer(Proposer):
         if not proposers or len(self.weights) != len(proposers) or min(self.weights) <= 0:
             raise InputError("a mix needs at least one proposer, and one positive weight for each")
         self.reads_feedback = any(proposer.reads_feedback for proposer in proposers)
+        self.concurrent = any(proposer.concurrent for proposer in proposers)
+        self.costly = any(proposer.costly for proposer in proposers)
+        self._turns = [Lock() for _ in proposers]  # for those that take one caller at a time
 
     @property
     def name(self) -> str:
         return "+".join(proposer.name for proposer in self.proposers)
 
-    def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
-        chosen = [random.Random(f"mix {request.seed}").choices(self.proposers, self.weights)[0] for request in requests]
-        replies: dict[int, Reply] = {}
+    def check(self) -> None:
         for proposer in self.proposers:
+            proposer.check()
+
+    def close(self) -> None:
+        for proposer in self.proposers:
+            proposer.close()
+
+    def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
+        return in_order(self.stream(problem, requests))
+
+    def stream(self, problem: Problem, requests: Sequence[Request]) -> Iterator[tuple[int, Reply]]:
+        chosen = [random.Random(f"mix {request.seed}").choices(self.proposers, self.weights)[0] for request in requests]
+        local, remote = [], []
+        for proposer, turn in zip(self.proposers, self._turns, strict=True):
             places = [i for i, choice in enumerate(chosen) if choice is proposer]
-            answers = proposer.propose(problem, [requests[i] for i in places]) if places else []
-            for i, reply in zip(places, answers, strict=True):
-                replies[i] = replace(reply, proposer=reply.proposer or proposer.name)
-        return [replies[i] for i in range(len(requests))]
+            share = [requests[i] for i in places]
+            if share and proposer.concurrent:  # sent now, so that a server works while the others do
+                remote.append(_credited(proposer, places, proposer.stream(problem, share)))
+            elif share:
+                local.append(_credited(proposer, places, _in_turn(turn, proposer, problem, share)))
+        return itertools.chain(*local, *remote)
+
+
+def _in_turn(turn: Lock, proposer: Proposer, problem: Problem, share: list[Request]) -> Iterator[tuple[int, Reply]]:
+    with turn:
+        replies = list(proposer.stream(problem, share))
+    yield from replies
+
+
+def _credited(proposer: Proposer, places: list[int], own: Iterable[tuple[int, Reply]]) -> Iterator[tuple[int, Reply]]:
+    for index, reply in own:
+        yield places[index], replace(reply, proposer=reply.proposer or proposer.name)

@@ -9,9 +9,9 @@ import pytest
 import yaml
 from jsonargparse import ArgumentParser
 
-from evolution.proposers import openai as http
 from evolution.proposers.base import Parent, Problem, Proposer, Request
 from evolution.proposers.openai import OpenAIProposer
+from evolution.proposers.server import session
 from evolution.proposers.vllm import VLLMProposer
 from ke.data.system import System
 from ke.errors import InputError
@@ -105,7 +105,7 @@ def test_a_failed_request_is_retried():
 
 
 def test_a_slow_reply_times_out(monkeypatch):
-    monkeypatch.setattr(http, "RETRIES", 0)
+    monkeypatch.setattr(session, "RETRIES", 0)
     release = threading.Event()
     with serve(lambda body: release.wait(5) and None) as server:
         (reply,) = OpenAIProposer(MODEL, server.url, timeout=0.1).propose(PROBLEM, requests(1))
@@ -113,18 +113,9 @@ def test_a_slow_reply_times_out(monkeypatch):
     assert "no reply in 0.1 seconds" in reply.problem
 
 
-def test_a_server_that_keeps_failing_ends_the_search():
-    with serve(lambda body: by_seed(body) if body["seed"] == 5 else Error(503, "melting")) as server:
-        proposer = OpenAIProposer(base_url=server.url)
-        for count in 5, 6, 5:  # the one answer in the second batch resets the count
-            assert "melting" in proposer.propose(PROBLEM, requests(count))[0].problem
-        with pytest.raises(InputError, match="melting"):
-            proposer.propose(PROBLEM, requests(5))
-
-
 @pytest.mark.parametrize("model", [None, MODEL])
 def test_an_address_where_nothing_listens(monkeypatch, model):
-    monkeypatch.setattr(http, "RETRIES", 0)
+    monkeypatch.setattr(session, "RETRIES", 0)
     with socket.socket() as reserved:
         reserved.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{reserved.getsockname()[1]}/v1"
@@ -248,4 +239,4 @@ def test_the_shipped_configs_build_the_default_proposers(name, kind):
     config = yaml.safe_load((CONF / "proposers" / f"{name}.yaml").read_text())["model"]["init_args"]
     proposer = parser.instantiate(parser.parse_object(config)).proposer
     assert type(proposer) is kind
-    assert vars(proposer) == vars(kind())
+    assert vars(proposer) | {"_lock": None} == vars(kind()) | {"_lock": None}

@@ -1,0 +1,19 @@
+"""A lock for proposers, which Lightning pickles when it spawns processes."""
+
+import threading
+
+
+class Lock:
+    """A copy of it is a new lock."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *error: object) -> None:
+        self._lock.release()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Lock, ()

@@ -1,0 +1,151 @@
+"""When to ask again, when to give up on a request, and when to give up on the server."""
+
+import asyncio
+import logging
+import random
+import time
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from evolution.proposers.base import ServerDown
+from evolution.proposers.language_model import Completion
+from evolution.proposers.server.client import Client, Fault
+from ke.errors import InputError
+
+RETRIES = 3  # of a request that fails while the server is up
+OUTAGES = 3  # that one request may sit through, since it may be what brings the server down
+SUSPECT = 8  # requests that fail, with none answered since they were made, before the server is blamed
+FIRST_WAIT, LONGEST_WAIT, LONGEST_RETRY_AFTER = 1.0, 10.0, 60.0  # seconds
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(eq=False)
+class _Silence:
+    """The time since the server's last answer."""
+
+    failed: set[object] = field(default_factory=set)  # requests that were made in it
+    deadline: float | None = None  # set once the server seems to be down
+
+
+class Session:
+    """All of a proposer's requests. It lives on one event loop, and so needs no locks."""
+
+    def __init__(self, client: Client, concurrency: int, patience: float) -> None:
+        self._client, self._patience = client, patience
+        self._slots = asyncio.Semaphore(concurrency)
+        self._answered = False  # ever; until then a fault is more likely a wrong setting
+        self._lists = False  # whether it has ever listed its models
+        self._silence = _Silence()
+        self._open = 0
+        self._settled = asyncio.Event()  # pulses when an exchange ends
+        self._tokens = self._prompt_tokens = 0  # spent on the check, and charged to the next reply
+
+    async def find_model(self, wanted: str | None) -> str:
+        """The model to ask, once the address, the key and its name are known to be good."""
+        names = await self._client.models()
+        for retry in range(RETRIES):
+            if isinstance(names, Fault) and names.kind == "passing":
+                await asyncio.sleep(wait(names, retry))
+                names = await self._client.models()
+        if isinstance(names, Fault):
+            if wanted is None or names.kind == "unreachable":
+                raise InputError(self._sentence(names.cause))
+            names = []
+        self._lists |= bool(names)
+        listed = ", ".join(names[:10]) or "none"
+        if wanted is None and len(names) != 1:
+            raise InputError(self._sentence(f"has {len(names)} models ({listed}); choose with --model.proposer.model"))
+        if wanted is not None and wanted not in names:
+            try:
+                await self._try_out(wanted)
+            except InputError as error:
+                raise InputError(f"{error} (it lists {listed})" if names else str(error)) from None
+        return wanted or names[0]
+
+    async def complete(self, body: dict[str, Any]) -> Completion:
+        made_in, outages = self._silence, set()
+        tries: list[Completion | Fault] = []
+        strikes = 0
+        async with self._slots:  # kept while waiting, which eases the load on a server that is struggling
+            while True:
+                tries.append(outcome := await self._chat(body))
+                if isinstance(outcome, Completion):
+                    break
+                made_in.failed.add(asyncio.current_task())
+                if down := await self._is_down(outcome):
+                    outages.add(self._silence)
+                strikes += not down
+                if outcome.kind == "rejected" or strikes > RETRIES or len(outages) > OUTAGES:
+                    outcome = Completion(problem=f"the server {outcome.cause}")
+                    break
+                await asyncio.sleep(wait(outcome, len(tries) - 1, down))
+        tokens, prompt_tokens, self._tokens, self._prompt_tokens = self._tokens, self._prompt_tokens, 0, 0
+        return replace(
+            outcome,
+            tokens=tokens + sum(one.tokens for one in tries),
+            prompt_tokens=prompt_tokens + sum(one.prompt_tokens for one in tries),
+            retries=len(tries) - 1,
+        )
+
+    async def _try_out(self, model: str) -> None:
+        """Some servers list no models, and some take names that they do not list. So ask for one token."""
+        body = {"model": model, "messages": [{"role": "user", "content": "Hello"}], "max_tokens": 1, "seed": 0}
+        completion = await self.complete(body)
+        if completion.problem:
+            raise InputError(self._sentence(completion.problem.removeprefix("the server ")))
+        self._tokens, self._prompt_tokens = completion.tokens, completion.prompt_tokens
+
+    async def _chat(self, body: dict[str, Any]) -> Completion | Fault:
+        self._open += 1
+        try:
+            outcome = await self._client.chat(body)
+        finally:
+            self._open -= 1
+            self._settled.set()
+            self._settled.clear()
+        if isinstance(outcome, Completion):
+            self._answered = True
+            self._silence = _Silence()
+        return outcome
+
+    async def _is_down(self, fault: Fault) -> bool:
+        """Whether the server is at fault, and not the request. Raises if there is no hope."""
+        silence, cause = self._silence, self._sentence(fault.cause)
+        hopeless = ServerDown(cause) if self._answered else InputError(cause)
+        wrong_setting = fault.kind == "setting" or (fault.kind == "unreachable" and not self._lists)
+        if fault.kind == "account" or (wrong_setting and not self._answered):
+            raise hopeless
+        if fault.kind == "rejected":
+            if (len(silence.failed) >= SUSPECT or not self._answered) and await self._lasts(silence):
+                raise hopeless
+            return False
+        if not (fault.kind == "unreachable" or len(silence.failed) >= SUSPECT or await self._lists_nothing()):
+            return False
+        if silence.deadline is None:
+            silence.deadline = time.monotonic() + self._patience
+            _log.warning("%s. Trying again for up to %g seconds.", cause.rstrip("."), self._patience)
+        if time.monotonic() >= silence.deadline and await self._lasts(silence):
+            raise ServerDown(self._sentence(f"has been down for {self._patience:g} seconds. It {fault.cause}"))
+        return True
+
+    async def _lists_nothing(self) -> bool:
+        """Asking for the list of models is free, and tells a server that is down from a request that it dislikes."""
+        return self._lists and isinstance(await self._client.models(), Fault)
+
+    async def _lasts(self, silence: _Silence) -> bool:
+        """Waits for the exchanges that are open, since a slow model may yet answer one."""
+        while self._open and self._silence is silence:
+            await self._settled.wait()
+        return self._silence is silence
+
+    def _sentence(self, cause: str) -> str:
+        return f"The server at {self._client.url} {cause}"
+
+
+def wait(fault: Fault, retries: int, down: bool = False) -> float:
+    """Seconds until the next try. The jitter keeps a batch from coming back all at once."""
+    backoff = min(FIRST_WAIT * 2 ** min(retries, 30), LONGEST_WAIT) * random.SystemRandom().uniform(0.5, 1.0)
+    if fault.retry_after is None:
+        return backoff
+    return max(min(fault.retry_after, LONGEST_RETRY_AFTER), backoff if down else 0.0)
