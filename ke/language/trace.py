@@ -26,7 +26,12 @@ Place = tuple[int, int]  # the line and column of a number in the source
 
 
 def trace(
-    source: str, system: System, memory_size: int = MEMORY_SIZE, free: Sequence[Place] = (), task: Task = "se"
+    source: str,
+    system: System,
+    memory_size: int = MEMORY_SIZE,
+    free: Sequence[Place] = (),
+    task: Task = "se",
+    interpreter: Interpreter | None = None,
 ) -> Step:
     """The graph of the source's `approximate`, or Refused with the line and the reason.
 
@@ -38,7 +43,7 @@ def trace(
         tree = checks.parse(source)
         constants = machine().graph.input("constants", (len(free),))
         literals = {place: Array.of(constants[i], Kind.FLOAT, Form.PYTHON_SCALAR) for i, place in enumerate(free)}
-        return _call_step(_entry(tree, Interpreter(literals)), system, memory_size, task)
+        return _call_step(_entry(tree, interpreter or Interpreter(literals)), system, memory_size, task)
 
     return _traced(outputs)
 
