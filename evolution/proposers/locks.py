@@ -7,7 +7,7 @@ class Lock:
     """A copy of it is a new lock."""
 
     def __init__(self) -> None:
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # a signal's handler may come back in on the same thread
 
     def __enter__(self) -> None:
         self._lock.acquire()

@@ -6,6 +6,7 @@ with serve(lambda body: "the reply's text") as server:
 
 import json
 import threading
+import time
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -15,7 +16,7 @@ MODEL = "test-model"
 
 @dataclass
 class Answer:
-    """A completion. Its tokens are counted as its words."""
+    """A completion. Its tokens, and the prompt's, are counted as their words."""
 
     content: str | None
     finish_reason: str = "stop"
@@ -25,12 +26,24 @@ class Answer:
 class Error:
     status: int
     message: str = "failed"
+    headers: dict | None = None  # by default it asks for a retry at once, which spares the tests the client's backoff
+    code: str | None = None
+
+
+@dataclass
+class Broken:
+    """The connection is closed `before` the reply or `within` it, or the reply `drips` without end."""
+
+    how: str = "before"
 
 
 @dataclass
 class Server:
     url: str
     requests: list = field(default_factory=list)  # the bodies of the chat requests, as they arrived
+    tokens: int = 0  # all that it has reported
+    prompt_tokens: int = 0
+    outage: Error | None = None  # the answer to everything, while it is set
 
 
 class _Listener(ThreadingHTTPServer):
@@ -38,12 +51,16 @@ class _Listener(ThreadingHTTPServer):
 
 
 @contextmanager
-def serve(reply, models=(MODEL,), key=None):
-    """`reply` maps a request's body to text, None, an Answer, an Error, or bytes to send as a web page."""
+def serve(reply, models=(MODEL,), key=None, port=0):
+    """`reply` maps a request's body to text, None, an Answer, an Error, Broken, a whole body as a dict, or bytes.
+
+    With `models` None it has no list of them, and takes any name.
+    """
+    counting = threading.Lock()
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
-            if self.admit("/v1/models"):
+            if self.admit(models is not None and "/v1/models"):
                 self.send(200, {"object": "list", "data": [{"id": name, "object": "model"} for name in models]})
 
         def do_POST(self):
@@ -51,16 +68,33 @@ def serve(reply, models=(MODEL,), key=None):
             if not self.admit("/v1/chat/completions"):
                 return
             server.requests.append(body)
-            result = reply(body) if body["model"] in models else Error(404, f"no model {body['model']}")
+            known = models is None or body["model"] in models
+            result = reply(body) if known else Error(404, f"no model {body['model']}")
             if isinstance(result, Error):
                 self.fail(result)
-            elif isinstance(result, bytes):
+            elif isinstance(result, Broken):
+                self.break_off(result.how)
+            elif isinstance(result, bytes | dict):
                 self.send(200, result)
             else:
-                self.send(200, _completion(result if isinstance(result, Answer) else Answer(result), body["model"]))
+                completion = _completion(result if isinstance(result, Answer) else Answer(result), body)
+                with counting:
+                    server.tokens += completion["usage"]["completion_tokens"]
+                    server.prompt_tokens += completion["usage"]["prompt_tokens"]
+                self.send(200, completion)
+
+        def break_off(self, how):
+            with suppress(ConnectionError):
+                if how != "before":
+                    self.wfile.write(b'HTTP/1.0 200 OK\r\nContent-Length: 100000\r\n\r\n{"choices": ')
+                while how == "drips":
+                    self.wfile.write(b" ")
+                    time.sleep(0.01)
 
         def admit(self, path):
-            if key is not None and self.headers["Authorization"] != f"Bearer {key}":
+            if outage := server.outage:
+                self.fail(outage)
+            elif key is not None and self.headers["Authorization"] != f"Bearer {key}":
                 self.fail(Error(401, f"bad key: {self.headers['Authorization']}"))
             elif self.path != path:
                 self.fail(Error(404, "no such page"))
@@ -69,23 +103,24 @@ def serve(reply, models=(MODEL,), key=None):
             return False
 
         def fail(self, error):
-            self.send(error.status, {"error": {"message": error.message}})
+            self.send(error.status, {"error": {"message": error.message, "code": error.code}}, error.headers)
 
-        def send(self, status, content):
+        def send(self, status, content, headers=None):
             is_page = isinstance(content, bytes)
             data = content if is_page else json.dumps(content).encode()
             with suppress(ConnectionError):  # the client may have given up
                 self.send_response(status)
                 self.send_header("Content-Type", "text/html" if is_page else "application/json")
                 self.send_header("Content-Length", str(len(data)))
-                self.send_header("Retry-After-Ms", "1")  # spares the tests the client's backoff
+                for name, value in ({"Retry-After-Ms": "1"} if headers is None else headers).items():
+                    self.send_header(name, value)
                 self.end_headers()
                 self.wfile.write(data)
 
         def log_message(self, *args):
             pass
 
-    with _Listener(("127.0.0.1", 0), Handler) as listener:
+    with _Listener(("127.0.0.1", port), Handler) as listener:
         server = Server(f"http://127.0.0.1:{listener.server_port}/v1")
         thread = threading.Thread(target=listener.serve_forever, args=(0.01,), daemon=True)
         thread.start()
@@ -96,14 +131,15 @@ def serve(reply, models=(MODEL,), key=None):
             thread.join()
 
 
-def _completion(answer, model):
+def _completion(answer, body):
+    read = sum(len(message["content"].split()) for message in body["messages"])
     tokens = len((answer.content or "").split())
     message = {"role": "assistant", "content": answer.content}
     return {
         "id": "test",
         "object": "chat.completion",
         "created": 0,
-        "model": model,
+        "model": body["model"],
         "choices": [{"index": 0, "message": message, "finish_reason": answer.finish_reason}],
-        "usage": {"prompt_tokens": 0, "completion_tokens": tokens, "total_tokens": tokens},
+        "usage": {"prompt_tokens": read, "completion_tokens": tokens, "total_tokens": read + tokens},
     }

@@ -1,44 +1,22 @@
 import pickle
-import socket
 import sys
 import threading
-import traceback
+import time
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from types import SimpleNamespace
 
 import pytest
 import yaml
 from jsonargparse import ArgumentParser
 
-from evolution.proposers.base import Parent, Problem, Proposer, Request
+from evolution.proposers.base import Parent, Proposer, Reply, Request
+from evolution.proposers.mixed import MixedProposer
 from evolution.proposers.openai import OpenAIProposer
-from evolution.proposers.server import session
 from evolution.proposers.vllm import VLLMProposer
-from ke.data.system import System
 from ke.errors import InputError
 from ke.paths import CONF
-from tests.evolution.server import MODEL, Answer, Error, serve
-
-PROBLEM = Problem("Boats.", System.constant_velocity(2), "se", memory_size=0)
-SIGNATURE = "def approximate(F, H, Q, R, x, P, z):\n"
-KEY = "made-up-key-123"
-
-
-def step(number):
-    return f"{SIGNATURE}    return x + {number}, P\n"
-
-
-def requests(count):
-    return [Request((Parent(step(-1), 1.0),), children=2, seed=seed) for seed in range(count)]
-
-
-def by_seed(body):
-    return step(body["seed"])
-
-
-@pytest.fixture(autouse=True)
-def no_settings_from_outside(monkeypatch):
-    monkeypatch.delenv("OPENAI_API_KEY", raising=False)
-    monkeypatch.delenv("OPENAI_BASE_URL", raising=False)
+from tests.evolution.asking import PROBLEM, SIGNATURE, by_seed, requests, step
+from tests.evolution.server import MODEL, Broken, Error, serve
 
 
 def test_requests_run_together_and_come_back_in_order():
@@ -77,89 +55,72 @@ def test_the_address_comes_from_the_option_then_the_environment(monkeypatch):
     assert (len(first.requests), len(second.requests)) == (1, 2)
 
 
-@pytest.mark.parametrize(
-    ("answer", "problem"),
-    [
-        (None, "empty"),
-        (Answer(None, "length"), "cut off"),
-        (Answer(step(0), "length"), "cut off"),
-        ("I would rather not.", "no filter"),
-        (Error(400, "over the maximum context length"), "does not fit"),
-        (Error(429, "slow down"), "slow down"),
-        (Error(503), "503"),
-    ],
-)
-def test_one_bad_reply_does_not_stop_the_search(answer, problem):
-    with serve(lambda body: by_seed(body) if body["seed"] else answer) as server:
-        proposer = OpenAIProposer(base_url=server.url)
-        bad, good = proposer.propose(PROBLEM, requests(2))
-        assert proposer.propose(PROBLEM, requests(1)) == [bad]
-    assert (bad.sources, good.sources) == ((), (step(1),))
-    assert problem in bad.problem
-
-
-def test_a_failed_request_is_retried():
-    answers = [Error(500), Error(429), step(0)]
-    with serve(lambda body: answers.pop(0)) as server:
-        assert OpenAIProposer(base_url=server.url).propose(PROBLEM, requests(1))[0].sources == (step(0),)
-
-
-def test_a_slow_reply_times_out(monkeypatch):
-    monkeypatch.setattr(session, "RETRIES", 0)
+def test_a_reply_is_streamed_while_another_is_still_awaited():
     release = threading.Event()
-    with serve(lambda body: release.wait(5) and None) as server:
-        (reply,) = OpenAIProposer(MODEL, server.url, timeout=0.1).propose(PROBLEM, requests(1))
+    with serve(lambda body: (body["seed"] or release.wait(20)) and by_seed(body)) as server:
+        stream = OpenAIProposer(MODEL, server.url).stream(PROBLEM, requests(2))
+        assert next(stream)[0] == 1
         release.set()
-    assert "no reply in 0.1 seconds" in reply.problem
+        assert [(index, reply.sources) for index, reply in stream] == [(0, (step(0),))]
 
 
-@pytest.mark.parametrize("model", [None, MODEL])
-def test_an_address_where_nothing_listens(monkeypatch, model):
-    monkeypatch.setattr(session, "RETRIES", 0)
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        url = f"http://127.0.0.1:{reserved.getsockname()[1]}/v1"
-        with pytest.raises(InputError, match=f"{url} cannot be reached"):
-            OpenAIProposer(model, url).propose(PROBLEM, requests(1))
+def test_concurrency_bounds_all_threads_together():
+    full, room = threading.Barrier(3, timeout=20), threading.Semaphore(3)
+
+    def reply(body):
+        if not room.acquire(blocking=False):
+            return "one too many"
+        full.wait()
+        time.sleep(0.02)
+        room.release()
+        return by_seed(body)
+
+    with serve(reply) as server, ThreadPoolExecutor(3) as pool:
+        proposer = OpenAIProposer(base_url=server.url, concurrency=3)
+        batches = list(pool.map(lambda _: proposer.propose(PROBLEM, requests(4)), range(3)))
+    assert [[reply.sources for reply in batch] for batch in batches] == 3 * [[(step(seed),) for seed in range(4)]]
+
+
+@pytest.mark.parametrize("answer", [Broken("drips"), Error(429, headers={"Retry-After": "50"})], ids=["open", "waits"])
+def test_close_abandons_requests_and_later_ones_work(answer):
+    arrived = threading.Event()
+    with serve(lambda body: by_seed(body) if arrived.is_set() else arrived.set() or answer) as server:
+        proposer = OpenAIProposer(MODEL, server.url, concurrency=1)
+        with ThreadPoolExecutor(1) as pool:
+            waiting = pool.submit(proposer.propose, PROBLEM, requests(3))
+            assert arrived.wait(20)
+            proposer.close()
+            assert isinstance(waiting.exception(20), CancelledError)
+        assert len(server.requests) == 1
+        assert proposer.propose(PROBLEM, requests(1))[0].sources == (step(0),)
+
+
+class Plain(Proposer):
+    """As a user writes one."""
+
+    name = "plain"
+
+    def propose(self, problem, requests):
+        return [Reply((step(request.seed),)) for request in requests]
+
+
+def test_a_mix_streams_checks_and_pickles_with_a_proposer_that_only_proposes():
+    with serve(by_seed) as server:
+        mix = MixedProposer([OpenAIProposer(base_url=server.url), Plain()])
+        mix.check()
+        replies = dict(mix.stream(PROBLEM, requests(8)))
+        assert pickle.loads(pickle.dumps(mix)).propose(PROBLEM, requests(8)) == [replies[i] for i in range(8)]
+        mix.close()
+        with pytest.raises(InputError, match="typo"):
+            MixedProposer([Plain(), OpenAIProposer("typo", server.url)]).check()
+    assert [replies[seed].sources for seed in range(8)] == [(step(seed),) for seed in range(8)]
+    assert {reply.proposer for reply in replies.values()} == {"plain", f"openai:{MODEL}"}
+    assert (mix.concurrent, mix.costly, Plain().concurrent, Plain().costly) == (True, True, False, False)
 
 
 @pytest.mark.parametrize(
-    ("model", "edit", "answer", "cause"),
-    [
-        ("typo", str, None, r"name \(typo\)"),
-        (None, str, None, r"2 models \(a, b\)"),
-        (None, lambda url: url.removesuffix("/v1"), None, "ends in /v1"),
-        ("a", lambda url: url.removeprefix("http://"), None, "must look like"),
-        ("a", lambda url: url.replace("/v1", "x/v1"), None, "must look like"),
-        ("a", str, b"<html>", "not a reply"),
-        ("a", str, Error(400, "seed is unsupported"), "seed is unsupported"),
-    ],
+    "option", [{"temperature": -1}, {"max_tokens": 0}, {"concurrency": 0}, {"timeout": 0}, {"patience": -1}]
 )
-def test_a_wrong_setting_raises_at_once(model, edit, answer, cause):
-    with serve(lambda body: answer, models=("a", "b")) as server, pytest.raises(InputError, match=cause):
-        OpenAIProposer(model, edit(server.url)).propose(PROBLEM, requests(2))
-
-
-@pytest.mark.parametrize("model", [None, MODEL])
-@pytest.mark.parametrize(("key", "cause"), [("", "needs"), (KEY, "refused"), (f"{KEY}\nmore", "characters")])
-def test_a_wrong_key_raises_and_is_not_shown(monkeypatch, model, key, cause):
-    monkeypatch.setenv("OPENAI_API_KEY", key)
-    with serve(by_seed, key="another") as server, pytest.raises(InputError, match=cause) as caught:
-        OpenAIProposer(model, server.url).propose(PROBLEM, requests(2))
-    assert KEY not in "".join(traceback.format_exception(caught.value))
-
-
-def test_the_key_is_sent_but_never_kept(monkeypatch):
-    monkeypatch.setenv("OPENAI_API_KEY", KEY)
-    with serve(lambda body: by_seed(body) if body["seed"] else Error(500, f"bad {KEY}"), key=KEY) as server:
-        proposer = OpenAIProposer(base_url=server.url)
-        bad, good = proposer.propose(PROBLEM, requests(2))
-    assert good.sources
-    assert bad.problem.endswith("bad [key]")
-    assert KEY.encode() not in pickle.dumps(proposer)
-
-
-@pytest.mark.parametrize("option", [{"temperature": -1}, {"max_tokens": 0}, {"concurrency": 0}, {"timeout": 0}])
 def test_options_out_of_range(option):
     with pytest.raises(InputError, match=next(iter(option))):
         OpenAIProposer(**option)

@@ -17,7 +17,7 @@ class Background:
 
     def __init__(self, clean_up: Callable[[], Awaitable[None]]) -> None:
         self._loop = asyncio.new_event_loop()
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         threading.Thread(target=_serve, args=(self._loop, clean_up), name="model server", daemon=True).start()
         self._stop = weakref.finalize(self, self._loop.call_soon_threadsafe, self._loop.stop)
         self._stop.atexit = False

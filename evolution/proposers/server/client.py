@@ -21,7 +21,8 @@ _NOT_THE_API = "sent something that is not a reply of the OpenAI API"
 Kind = Literal[
     "passing",  # may well work next time
     "unreachable",  # nothing took the connection
-    "setting",  # points at the address or the model's name
+    "page",  # a web page came back
+    "setting",  # the address or the model's name is not known there
     "account",  # the key is refused, or its credit is spent
     "rejected",  # this request will never be taken
 ]
@@ -91,7 +92,7 @@ class Client:
                 return Fault("unreachable", f"cannot be reached: {words}")
             return Fault("passing", f"broke off the connection: {words}")
         if data.lstrip().startswith(b"<"):
-            return Fault("setting", f"{_NOT_THE_API}, but a web page; check base_url, which usually ends in /v1")
+            return Fault("page", f"{_NOT_THE_API}, but a web page; check base_url, which usually ends in /v1")
         return _json(data)
 
     def _refusal(self, status: int, message: str, code: str | None, body: dict[str, Any] | None) -> Fault:

@@ -113,7 +113,7 @@ class Session:
         """Whether the server is at fault, and not the request. Raises if there is no hope."""
         silence, cause = self._silence, self._sentence(fault.cause)
         hopeless = ServerDown(cause) if self._answered else InputError(cause)
-        wrong_setting = fault.kind == "setting" or (fault.kind == "unreachable" and not self._lists)
+        wrong_setting = fault.kind == "setting" or (fault.kind in ("unreachable", "page") and not self._lists)
         if fault.kind == "account" or (wrong_setting and not self._answered):
             raise hopeless
         if fault.kind == "rejected":
