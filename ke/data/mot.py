@@ -7,13 +7,13 @@ import numpy as np
 
 from ke.data.benchmark import Benchmark, Splits
 from ke.data.differences import velocities
+from ke.data.published import MOT20_CHECKSUMS
 from ke.data.system import System, as_matrix
 from ke.data.table import read_table
 from ke.data.tracks import Tracks
 from ke.errors import InputError
 
-URL = "https://motchallenge.net/data/MOT20Labels.zip"
-MOT20 = ["MOT20-01", "MOT20-02", "MOT20-03", "MOT20-05"]
+MOT20 = list(MOT20_CHECKSUMS)
 LAST_FRAME = 1_000_000  # gaps are filled with rows, so a stray frame number could exhaust memory
 
 Track = tuple[np.ndarray, np.ndarray]
@@ -64,7 +64,7 @@ def find_sequences(folder: Path) -> dict[str, Path]:
             # MOT17 repeats a sequence's labels under three detectors' names.
             return dict(sorted({re.sub(r"-(DPM|FRCNN|SDP)$", "", f.parents[1].name): f for f in files}.items()))
     raise InputError(
-        f"No MOT labels in {folder}. Download {URL} and unpack it so that data/MOT20/train/MOT20-01/gt/gt.txt exists, "
+        f"No MOT labels in {folder}. Run `python train.py download mot`, which fills data/MOT20/train, "
         "or set --data.path to the folder of a dataset or a sequence that you have."
     )
 

@@ -1,5 +1,6 @@
 """A Segway's drives around a campus, read by consumer GPS: the NCLT dataset."""
 
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,6 @@ from ke.data.system import System
 from ke.data.tracks import Tracks
 from ke.errors import InputError
 
-URL = "https://s3.us-east-2.amazonaws.com/nclt.perl.engin.umich.edu"
 GPS_RATE = 5.0
 
 
@@ -75,23 +75,18 @@ def find_drives(folder: Path) -> dict[str, tuple[Path, Path]]:
     dates = sorted(gps.keys() | truth.keys())
     if not dates:
         raise InputError(
-            f"No NCLT drives in {folder}. For each date, such as 2012-01-08, {_fetch_gps(folder, '<date>')}, and "
-            f"{_fetch_truth(folder, '<date>')}. If you have them elsewhere, set --data.path."
+            f"No NCLT drives in {folder}. Run `{_download(folder)}`, or set --data.path to the folder that holds "
+            "sensor_data/<date>/gps.csv and ground_truth/groundtruth_<date>.csv."
         )
     for date in dates:
-        if date not in gps:
-            raise InputError(f"The drive of {date} has its truth but no gps.csv: {_fetch_gps(folder, date)}.")
-        if date not in truth:
-            raise InputError(f"The drive of {date} has a gps.csv but no truth: {_fetch_truth(folder, date)}.")
+        if date not in gps or date not in truth:
+            lack = f"a gps.csv but no groundtruth_{date}.csv" if date in gps else "its truth but no gps.csv"
+            raise InputError(f"The drive of {date} has {lack}. Run `{_download(folder)} --dates {date}`.")
     return {date: (gps[date], truth[date]) for date in dates}
 
 
-def _fetch_gps(folder: Path, date: str) -> str:
-    return f"unpack {URL}/sensor_data/{date}_sen.tar.gz into {folder / 'sensor_data'}"
-
-
-def _fetch_truth(folder: Path, date: str) -> str:
-    return f"save {URL}/ground_truth/groundtruth_{date}.csv in {folder / 'ground_truth'}"
+def _download(folder: Path) -> str:
+    return f"python train.py download nclt --out {shlex.quote(str(folder))}"
 
 
 def _track(drive: Drive, start: float = 0.0, stop: float = 1.0) -> tuple[np.ndarray, np.ndarray] | None:

@@ -71,11 +71,11 @@ def test_datasets_are_not_mixed(tmp_path):
 @pytest.mark.parametrize(
     ("row", "message"),
     [
-        ("1,1,5,5,1,1,1,1,1", "line 2: this id already has a box"),
-        ("2,1,,0,1,1,1,1,1", "line 2: a value is missing"),
-        ("2.5,1,0,0,1,1,1,1,1", "line 2: .* whole numbers"),
-        ("1e12,1,0,0,1,1,1,1,1", "line 2: the frame must be between"),
-        ("2,1,0,0,1,1,0.9,1,1", "line 2: the flag"),
+        ("1,1,5,5,1,1,1,1,1", "row 2: this id already has a box"),
+        ("2,1,,0,1,1,1,1,1", "row 2: a value is missing"),
+        ("2.5,1,0,0,1,1,1,1,1", "row 2: .* whole numbers"),
+        ("1e12,1,0,0,1,1,1,1,1", "row 2: the frame must be between"),
+        ("2,1,0,0,1,1,0.9,1,1", "row 2: the flag"),
         ("2,1,0,0,1,1,1,7,1", "no track of two frames"),
         ("2,1,0,0,1,1,1,1,1", "too few tracks"),
     ],
@@ -87,7 +87,7 @@ def test_unusable_labels_are_explained(tmp_path, row, message):
 
 
 def test_absent_labels_say_what_to_fetch(tmp_path):
-    with pytest.raises(InputError, match=r"MOT20Labels\.zip.*data/MOT20/train"):
+    with pytest.raises(InputError, match=r"download mot.*data/MOT20/train"):
         members(tmp_path / "nothing")
 
 

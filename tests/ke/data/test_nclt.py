@@ -70,10 +70,10 @@ def test_drives_are_split_in_order_of_date(tmp_path, drives, sizes, gps_folder):
 
 
 def test_absent_files_say_what_to_fetch(tmp_path):
-    with pytest.raises(InputError, match=r"https://.*<date>_sen\.tar\.gz.*groundtruth_<date>\.csv"):
+    with pytest.raises(InputError, match=r"download nclt --out .*groundtruth_<date>\.csv"):
         NCLT(str(tmp_path)).load()
     write(tmp_path)[1].unlink()
-    with pytest.raises(InputError, match=r"no truth: save https://.*groundtruth_2012-01-08\.csv"):
+    with pytest.raises(InputError, match=r"no groundtruth_2012-01-08\.csv.*download nclt .* --dates 2012-01-08"):
         NCLT(str(tmp_path)).load()
 
 
@@ -82,9 +82,9 @@ def test_absent_files_say_what_to_fetch(tmp_path):
     [
         ({"fixes": [100, 101]}, "do not overlap"),
         ({"fixes": [1, 2]}, "too short"),
-        ({"fixes": [1, 2, 3, 1e6]}, "line 8: the time is over a day"),
-        ({"fixes": [1] * 9}, "line 4: times repeat"),
-        ({"north": lambda t: 1e8}, "line 2: .* radians"),
+        ({"fixes": [1, 2, 3, 1e6]}, "row 8: the time is over a day"),
+        ({"fixes": [1] * 9}, "row 4: times repeat"),
+        ({"north": lambda t: 1e8}, "row 2: .* radians"),
     ],
 )
 def test_unusable_drives_are_explained(tmp_path, options, message):

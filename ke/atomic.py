@@ -1,0 +1,27 @@
+"""Writing a file so that it is either whole or as it was."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from ke.errors import InputError
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write to. It takes the file's place if the block ends without an error."""
+    if path.exists() and not path.is_file():
+        raise InputError(f"cannot write {path}: it is {'a folder' if path.is_dir() else 'not a regular file'}")
+    target = path.resolve()
+    draft = target.with_name(f".{target.name[:40]}.{os.getpid()}.part")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft.touch()
+        yield draft
+        draft.replace(target)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

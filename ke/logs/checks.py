@@ -1,0 +1,81 @@
+"""Mistakes that leave every cell valid, and would still give a useless filter."""
+
+import itertools
+
+import numpy as np
+
+from ke.errors import InputError
+from ke.logs.log import Log
+from ke.logs.motion import Motion
+from ke.logs.rows import Rows
+
+_SAMPLE = 50_000
+_MARKS = [sign * value for sign in (1, -1) for value in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
+
+
+def marks_of_no_value(log: Log) -> list[str]:
+    """A remark if a column's extreme looks like -9999, or like the 0 of a receiver without a fix."""
+    columns = [*log.problem.truth, *log.problem.observed]
+    for name, values in zip(columns, [*log.rows.truth.T, *log.rows.readings.T], strict=True):
+        for extreme in np.nanmin(values), np.nanmax(values):
+            count, rest = (values == extreme).sum(), values[(values != extreme) & ~np.isnan(values)]
+            if len(rest) > 10 and (count > 2 or extreme in _MARKS):
+                if np.abs(rest - extreme).min() > np.ptp(rest) * (0.1 if extreme in _MARKS else 1) > 0:
+                    return [
+                        f"Warning: {name} is {extreme:g}, far from its other values, in {count} of its rows. "
+                        f"If that marks no value, add `missing: {extreme:g}` to the problem."
+                    ]
+    return []
+
+
+def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: float) -> list[str]:
+    """Raises where the columns are certainly not what the problem says, and remarks where they may not be."""
+    rows, problem = rows[:_SAMPLE], log.problem
+    truth = dict(zip(motion.given, rows.truth.T, strict=True))
+    if motion.named:
+        _check_order(log, rows)
+    half = len(problem.observed) // 2
+    if motion.named and motion.rates and half and len(problem.truth) == 2 * half == len(problem.observed):
+        pairs = [(rows.rate(truth[i], step), truth[i + half]) for i in range(half)]
+        if _fit(pairs)[1] > 0.95 and abs(_fit(pairs)[0] / step - 1) < 0.1:
+            raise InputError(
+                f"{problem.origin}: {problem.truth[half]} is the velocity of {problem.truth[0]}, but {problem.motion} "
+                "takes every observed column for a position. For a sensor that reads velocities, give F and H."
+            )
+    given = {i: j for i, j in motion.rates.items() if j in truth and i not in motion.rates.values()}
+    if not given:
+        return []
+    slope, correlation = _fit([(rows.rate(truth[i], step), F[i, j] * truth[j]) for i, j in given.items()])
+    position, velocity = (motion.names[i] for i in next(iter(given.items())))
+    if motion.named and abs(correlation) > 0.9 and not 0.7 < slope < 1.4:
+        raise InputError(
+            f"{log.name}: {position} changes {slope:.3g} times as fast as {velocity} says. Set `time_unit` if time is "
+            "not in seconds, or list only the positions under `truth`."
+        )
+    if correlation < 0.2 or slope < 0.5 or slope > 2:
+        return [f"Warning: {position} does not change as {velocity} and F say. Check the order of `truth`."]
+    return []
+
+
+def _check_order(log: Log, rows: Rows) -> None:
+    def distance(channel: int, column: int) -> float:
+        gaps = np.abs(rows.readings[:, channel] - rows.truth[:, column])
+        return float(np.nanmedian(gaps)) if np.isfinite(gaps).sum() > 10 else np.nan
+
+    truth, observed = log.problem.truth, log.problem.observed
+    own = [distance(i, i) for i in range(len(observed))]
+    for i, j in itertools.combinations(range(len(observed)), 2):
+        if own[i] > 5 * distance(i, j) and own[j] > 5 * distance(j, i):
+            raise InputError(
+                f"{log.problem.origin}: {observed[i]} follows {truth[j]} and {observed[j]} follows {truth[i]}. "
+                "List `truth` and `observed` in the same order."
+            )
+
+
+def _fit(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:
+    """The slope of y = slope x, and its correlation, for pairs (y, x). Both are NaN if nothing moves."""
+    y, x = np.concatenate(pairs, axis=1)
+    y, x = y[np.isfinite(x + y)], x[np.isfinite(x + y)]
+    if len(x) < 10 or not x.any() or not y.any():
+        return np.nan, np.nan
+    return x @ y / (x @ x), x @ y / np.sqrt(x @ x) / np.sqrt(y @ y)
