@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
 
 from ke.data.tracks import Tracks, from_first_reading
-from ke.engines.base import Engine
+from ke.engines.base import Engine, not_finite
 from ke.engines.batched import BatchedStep, check
-from ke.errors import InputError
+from ke.errors import InputError, Refused
 from ke.filtering.fitted import Fitted
 from ke.filtering.tracker import State, Tracker
 from ke.filtering.trial import Trial
@@ -18,15 +17,13 @@ from ke.filtering.trial import Trial
 class Filter(Tracker):
     """A tracker whose step is the filter's graph. Its source is never executed."""
 
-    _error = InputError
+    _error, _failure = InputError, Refused
 
     def __init__(self, fitted: Fitted) -> None:
         system = fitted.system
         self.source, self.task, self.dt = fitted.source, fitted.task, system.dt
         self.F, self.H = np.array(system.F), np.array(system.H)
         self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.noise)
-        for matrix in (self.F, self.H, self.Q, self.R, self.P0):
-            matrix.flags.writeable = False
         self._doppler, self._kinematic = system.doppler, system.kinematic
         self._calibration = np.array(fitted.calibration or np.ones(system.n))
         self._fitted = fitted
@@ -34,17 +31,7 @@ class Filter(Tracker):
         self._memory_size = self._engine(False, False)[0].step.memory_size
         super().__init__()
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in ("F", "H", "Q", "R", "P0", "dt") and name in vars(self):
-            raise InputError(f"{name} was fitted together with the filter and cannot be changed")
-        super().__setattr__(name, value)
-
-    def run(self, observations: ArrayLike, time: ArrayLike | None = None) -> np.ndarray:
-        """A whole track, (T, m) -> (T, n), with a time for each row if they are uneven. `x` and `P` do not change."""
-        readings = self._readings(observations, 2)
-        spans = np.full(len(readings), self.dt)
-        if time is not None:
-            spans[1:] = self._spans(time, len(readings))
+    def _run(self, readings: np.ndarray, spans: np.ndarray) -> np.ndarray:
         timed = any(self._steps(span) for span in (spans.max(initial=self.dt), spans.min(initial=self.dt)))
         estimates = np.full((len(readings), len(self.F)), np.nan)
         first, readings = from_first_reading(readings)
@@ -53,6 +40,8 @@ class Filter(Tracker):
             engine, _ = self._engine(timed, track.has_partial_readings)
             trial = Trial(engine.system, self._fitted.task, track, to_the_end=True)
             estimates[first:] = engine.estimate(trial, self._fitted.noise).numpy()
+            if not np.abs(estimates[first:]).max() < 1e100:  # the fused engine only looks where the filter is called
+                raise not_finite()
         return estimates
 
     def _advance(self, state: State, z: np.ndarray, steps: float | None) -> State:

@@ -1,5 +1,8 @@
 """Following one track, a reading at a time. It needs NumPy and the harness only, so the NumPy export holds a copy."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -26,10 +29,25 @@ class Tracker:
     _kinematic: bool  # whether F and Q can follow another dt
     _memory_size: int
     _calibration: Array  # for each component, the true spread of its error over the spread that the filter believes
-    _error: type[ValueError] = ValueError
+    _error: type[ValueError] = ValueError  # for bad input
+    _failure: type[ValueError] = ValueError  # for a filter that fails on the data
 
     def __init__(self) -> None:
+        self._factors = np.outer(self._calibration, self._calibration)
+        for matrix in (self.F, self.H, self.Q, self.R, self.P0):
+            matrix.flags.writeable = False
         self.reset()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in {"F", "H", "Q", "R", "P0", "dt"} and hasattr(self, name):
+            raise self._error(f"{name} was fitted together with the filter and cannot be changed")
+        super().__setattr__(name, value)
+
+    def __deepcopy__(self, memo: dict) -> "Tracker":
+        """Only x and P are ever changed in place, so copies can share the rest."""
+        twin = copy.copy(self)
+        twin.x, twin.P = copy.deepcopy((self.x, self.P), memo)
+        return twin
 
     def _advance(self, state: State, z: Array, steps: float | None) -> State:
         """The filter's own step."""
@@ -40,17 +58,27 @@ class Tracker:
         self._first = np.full(len(self.H), np.nan)
         self._show((np.full(len(self.F), np.nan), self.P0, np.zeros(self._memory_size)))
 
-    def step(self, z: ArrayLike, dt: float | None = None) -> Array:
+    def run(self, observations: ArrayLike, time: ArrayLike | None = None) -> Array:
+        """A whole track, (T, m) -> (T, n), with a time for each row if they are uneven. `x` and `P` do not change."""
+        readings = self._readings(observations, 2)
+        spans = np.full(len(readings), self.dt)
+        if time is not None:
+            spans[1:] = self._spans(time, len(readings))
+        return self._run(readings, spans)
+
+    def step(self, z: ArrayLike | None, dt: float | None = None) -> Array:
         """One reading, (m,) -> (n,). If the filter fails on it, the track stays as it was.
 
         `dt` is the time since the last reading for `se`, and the time to predict ahead for `nsp`.
         """
-        z, steps, state = self._readings(z, 1), self._steps(dt), self._current()
+        z = np.full(len(self.H), np.nan) if z is None else self._readings(z, 1)
+        steps, state = self._steps(dt), self._current()
         if np.isnan(state[0]).any():
-            state = self._start(state, z)
-            self._show(self._coast(state, steps) if self.task == "nsp" and not np.isnan(state[0]).any() else state)
+            self._start(state, z, self.task == "nsp", steps)
+        elif np.isnan(z).all():
+            self._show(self._try(self._coast, state, steps))
         else:
-            self._show(self._coast(state, steps) if np.isnan(z).all() else self._advance(state, z, steps))
+            self._show(self._try(self._advance, state, z, steps))
         return self.x.copy()
 
     # The filter does both halves of a step in one. So the half that comes first is done as a Kalman filter would, to
@@ -62,9 +90,10 @@ class Tracker:
             return
         steps, state = self._steps(dt), self._current()
         if self.task == "nsp" and self._half is not None:
-            self._show(self._advance(self._half[0], self._half[1], steps))
+            (before, z), self._half = self._half, None  # a reading that fails is not tried again
+            self._show(self._try(self._advance, before, z, steps))
         elif not np.isnan(state[0]).any():
-            self._show(self._coast(state, steps), (state, steps) if self.task == "se" else None)
+            self._show(self._try(self._coast, state, steps), (state, steps) if self.task == "se" else None)
 
     def update(self, z: ArrayLike | None) -> None:
         """Correct x and P with a reading. None is a missing one."""
@@ -74,17 +103,41 @@ class Tracker:
         if np.isnan(z).all():
             return
         if np.isnan(state[0]).any():
-            self._show(self._start(state, z))
+            self._start(state, z, False, None)
         elif self.task == "se" and self._half is not None:
-            self._show(self._advance(self._half[0], z, self._half[1]))
+            self._show(self._try(self._advance, self._half[0], z, self._half[1]))
         else:
-            self._show(self._correct(state, z), (state, z) if self.task == "nsp" else None)
+            self._show(self._try(self._correct, state, z), (state, z) if self.task == "nsp" else None)
 
-    def _start(self, state: State, z: Array) -> State:
-        self._first = np.where(np.isnan(z), self._first, z)
-        if np.isnan(self._first).any():
-            return state
-        return np.linalg.pinv(self._sensor(self._first)) @ self._first, state[1], state[2]
+    def _run(self, readings: Array, spans: Array) -> Array:
+        """`spans` holds the time since the row before."""
+        track, estimates = copy.copy(self), np.empty((len(readings), len(self.F)))
+        track.reset()
+        for t, dt in enumerate(np.roll(spans, -1) if self.task == "nsp" else spans):
+            estimates[t] = track.step(readings[t], None if dt == self.dt else dt)
+        return estimates
+
+    def _try(self, move: Callable[..., State], *arguments: object) -> State:
+        try:
+            with np.errstate(all="ignore"):
+                state = move(*arguments)
+        except np.linalg.LinAlgError:
+            raise self._failure("fails on the data: a matrix is singular") from None
+        if not np.abs(state[0]).max() < 1e100:
+            raise self._failure("fails on the data: an estimate is not finite")
+        return state
+
+    def _start(self, state: State, z: Array, ahead: bool, steps: float | None) -> None:
+        first = np.where(np.isnan(z), self._first, z)
+        if not np.isnan(first).any():
+            state = self._try(self._from_reading, state, first)
+            self._show(self._try(self._coast, state, steps) if ahead else state)
+            first[:] = np.nan
+        self._first = first
+
+    def _from_reading(self, state: State, z: Array) -> State:
+        H = self._sensor(z)  # a radar's has orthonormal rows
+        return (H.T if self._doppler else np.linalg.pinv(H)) @ z, state[1], state[2]
 
     def _coast(self, state: State, steps: float | None) -> State:
         return *coast(self.F, self.Q, state[0], state[1], steps), state[2]
@@ -104,7 +157,7 @@ class Tracker:
 
     def _show(self, state: State, half: tuple | None = None) -> None:
         self._state, self._half = state, half
-        self.x, self.P = state[0].copy(), state[1] * np.outer(self._calibration, self._calibration)
+        self.x, self.P = state[0].copy(), state[1] * self._factors
         self._shown = self.x.tobytes() + self.P.tobytes()
 
     def _current(self) -> State:
@@ -113,14 +166,14 @@ class Tracker:
         if x.size != n or P.shape != (n, n):
             raise self._error(f"x must have shape ({n},) and P ({n}, {n}), not {x.shape} and {P.shape}")
         if x.tobytes() + P.tobytes() != self._shown:
-            self._show((x.ravel(), P / np.outer(self._calibration, self._calibration), self._state[2]))
+            self._show((x.ravel(), P / self._factors, self._state[2]))
         return self._state
 
     def _steps(self, dt: float | None) -> float | None:
         """None for exactly one step."""
         if dt is None:
             return None
-        span = self._numbers(dt, "dt")
+        span = self._numbers(dt / np.timedelta64(1, "s") if isinstance(dt, np.timedelta64) else dt, "dt")
         if span.ndim or not 0 < span < np.inf:
             raise self._error(f"dt must be a number above zero, not {dt}")
         steps = float(span) / self.dt
@@ -130,11 +183,11 @@ class Tracker:
 
     def _spans(self, time: ArrayLike, count: int) -> Array:
         """The dt from each row to the next. Dates count in seconds."""
-        dates = np.asarray(time).dtype.kind in "Mm"
-        times = np.asarray(time) if dates else self._numbers(time, "time")
+        times = self._numbers(time, "time")
         if times.shape != (count,):
             raise self._error(f"expected a time for each reading, of shape ({count},), not {times.shape}")
-        spans = np.diff(times) / np.timedelta64(1, "s") if dates else np.diff(times)
+        given = np.asarray(time)
+        spans = np.diff(given) / np.timedelta64(1, "s") if given.dtype.kind in "Mm" else np.diff(times)
         if not ((spans > 0) & np.isfinite(spans)).all():
             raise self._error("time must rise from each reading to the next")
         return spans
@@ -150,6 +203,8 @@ class Tracker:
 
     def _numbers(self, values: ArrayLike, name: str) -> Array:
         try:
+            if isinstance(values, np.ma.MaskedArray):
+                values = values.astype(np.float64).filled(np.nan)
             return np.array(values, dtype=np.float64)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, OverflowError) as error:
             raise self._error(f"{name} must be an array of numbers: {error}") from None

@@ -1,0 +1,23 @@
+"""Write a fitted filter as one NumPy file or one C99 header."""
+
+import argparse
+from pathlib import Path
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--ckpt_path", metavar="FILE", required=True, help="a checkpoint, or a name from the zoo")
+    parser.add_argument("--to", choices=["numpy"], required=True)
+    parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="in C, its name prefixes every name")
+
+
+def run(flags: argparse.Namespace) -> None:
+    import ke
+    from ke.export.files import check_target, save
+
+    check_target(flags.out, flags.ckpt_path)
+    fitted, origin = ke.load(flags.ckpt_path)._fitted, "/".join(Path(flags.ckpt_path).parts[-3:])
+    from ke.export.python.module import numpy_module
+
+    text, notes = numpy_module(fitted, origin)
+    save(flags.out, text)
+    print(f"Wrote {flags.out}.", *notes, sep="\n")

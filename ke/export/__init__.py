@@ -1,0 +1,1 @@
+"""A fitted filter as one file to ship: `python` writes NumPy, and `c` a header."""
