@@ -1,0 +1,1 @@
+"""The neural baselines' networks, and the training that they share."""

@@ -1,0 +1,44 @@
+"""What a network must offer, and how it is run over whole tracks."""
+
+import torch
+from torch import Tensor, nn
+
+from ke.filtering.noise import Noise
+from ke.filtering.trial import Trial
+
+_MOST_ROWS = 2**16  # in one padded batch, which bounds the memory
+
+
+class Network(nn.Module):
+    """Its layers are float32. Its scales, inputs and estimates are float64, so large coordinates lose nothing."""
+
+    def adapt(self, train: Trial, noise: Noise) -> None:
+        """Sets the scales and the start from the training split and its positive definite noise."""
+        raise NotImplementedError
+
+    def inputs(self, trial: Trial) -> list[Tensor]:
+        """Tensors of one row a step, made from the readings and their times alone."""
+        raise NotImplementedError
+
+    def forward(self, inputs: list[Tensor], angles: Tensor | None = None) -> Tensor:
+        """Inputs as (time, tracks, ...) -> (time, tracks, n). In training, each track may be turned by its angle."""
+        raise NotImplementedError
+
+    @torch.no_grad()
+    def estimate(self, trial: Trial) -> Tensor:
+        """(steps, n)."""
+        inputs, tracks = self.inputs(trial), trial.tracks
+        estimates = tracks.observations.new_empty(len(tracks.observations), trial.system.n)
+        waiting = tracks.lengths.argsort(descending=True, stable=True)
+        while len(waiting):
+            count = max(1, _MOST_ROWS // int(tracks.lengths[waiting[0]]))
+            group, waiting = waiting[:count], waiting[count:]
+            rows, real = padded_rows(tracks.starts[group], tracks.lengths[group])
+            estimates[rows[real]] = self([values[rows] for values in inputs])[real]
+        return estimates
+
+
+def padded_rows(starts: Tensor, lengths: Tensor, shortest: int = 1) -> tuple[Tensor, Tensor]:
+    """Row numbers as (time, tracks), in which a track that has ended repeats its last, and which of them are real."""
+    time = torch.arange(max(int(lengths.max()), shortest))[:, None]
+    return starts + torch.minimum(time, lengths - 1), time < lengths

@@ -1,0 +1,32 @@
+"""What the readings of a track have said up to each row. Time is in steps of F."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ke.filtering.trial import Trial
+
+
+class History(NamedTuple):
+    seen: Tensor  # (steps, m), whether the channel is read at this row
+    latest: Tensor  # (steps, m), its latest value
+    last: Tensor  # (steps, m), the row of that value
+    change: Tensor  # (steps, m), since the row before; zero at a track's first row
+    gap: Tensor  # (steps, m), the time since the channel was last read before this row; one at a track's first row
+    since: Tensor  # (steps,), the time since the row before
+    until: Tensor  # (steps,), the time to the state that the task asks for
+
+
+def history(trial: Trial) -> History:
+    tracks, device = trial.tracks, trial.tracks.observations.device
+    first = (tracks.time_of_row == 0).to(device)[:, None]
+    seen = trial.read.to(device)[:, None] & ~tracks.observations.isnan()
+    last = torch.where(seen, torch.arange(len(seen), device=device)[:, None], 0).cummax(0).values
+    latest = tracks.observations.gather(0, last)
+    since = Trial(trial.system, "se", tracks).spans if trial.system.timed else latest.new_ones(len(latest))
+    time = since.cumsum(0)
+    change = (latest - latest.roll(1, 0)).masked_fill(first, 0.0)
+    gap = (time[:, None] - time[last.roll(1, 0)]).masked_fill(first, 1.0)
+    until = since.roll(-1) if trial.task == "nsp" else torch.zeros_like(since)
+    return History(seen, latest, last, change, gap, since, until)

@@ -1,0 +1,99 @@
+"""The filter around KalmanNet's layers: predict with F, and apply their gain to the innovation."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from baselines.networks.base import Network
+from baselines.networks.fixed_gain import fixed_gain
+from baselines.networks.gain import Gain
+from baselines.networks.history import history
+from ke.data.system import System
+from ke.filtering.noise import Noise
+from ke.filtering.trial import Trial
+
+
+class LearnedGain(Network):
+    """The layers see, and answer in, standard deviations of the state and of the innovation.
+
+    They also assume a fixed H. Doppler's turns with the line of sight, so there they work in axes that turn with it.
+    """
+
+    first_gain: Tensor
+    state_scale: Tensor
+    reading_scale: Tensor
+
+    def __init__(self, system: System, input_width: int, gain_width: int, unit_length: bool) -> None:
+        super().__init__()
+        self.system, self.unit_length = system, unit_length
+        self.gain = Gain(system.n, system.m, input_width, gain_width)
+        self.register_buffer("first_gain", torch.zeros(system.n, system.m, dtype=torch.float64))
+        self.register_buffer("state_scale", torch.ones(system.n, dtype=torch.float64))
+        self.register_buffer("reading_scale", torch.ones(system.m, dtype=torch.float64))
+
+    def _H(self) -> Tensor:
+        H = self.first_gain.new_tensor(self.system.H)
+        if self.system.doppler:
+            H[3, 3] = 1.0
+        return H
+
+    def adapt(self, train: Trial, noise: Noise) -> None:
+        H, steps = self._H(), min(len(train.tracks.states) // len(train.tracks), 100)
+        gain, P = fixed_gain(H.new_tensor(self.system.F), H, noise, list(self.system.position), steps)
+        self.state_scale, self.reading_scale = P.diagonal().sqrt(), (H @ P @ H.T + noise.R).diagonal().sqrt()
+        self.first_gain = (gain * self.reading_scale / self.state_scale[:, None]).contiguous()
+
+    def inputs(self, trial: Trial) -> list[Tensor]:
+        past = history(trial)
+        return [past.latest, past.seen, past.change, past.gap, past.since, past.until]
+
+    def forward(self, inputs: list[Tensor], angles: Tensor | None = None) -> Tensor:
+        latest, seen, change, gap, since, until = inputs
+        n, m, tracks, dtype = self.system.n, self.system.m, latest.shape[1], self.gain.out.weight.dtype
+        # All that does not depend on the estimates is done for every step at once. Vectors are columns.
+        state_axes, reading_axes = self._axes(latest)
+        F = self.system.moved(torch.eye(n).to(latest).expand(*since.shape, n, n), since[..., None]).mT
+        to_reading = reading_axes * seen[..., None, :] / self.reading_scale[:, None]
+        z, H = to_reading @ latest[..., None], to_reading @ reading_axes.mT @ self._H() @ state_axes
+        to_state, from_state = state_axes / self.state_scale[:, None], state_axes.mT * self.state_scale
+        changes, shrink = self._feature(to_reading @ change[..., None]).to(dtype), self._shrink(gap)
+
+        x = self.system.first_state(latest[0])[..., None].nan_to_num()
+        states, hidden = [x], self.gain.start(tracks)
+        evolution = update = torch.zeros_like(x)
+        for t in range(1, len(latest)):
+            prior = F[t].bmm(x)
+            innovation = z[t].baddbmm(H[t], prior, alpha=-1)
+            with torch.no_grad():  # the gradient of a short vector's direction explodes, and adds nothing
+                readings = torch.cat([changes[t], self._feature(innovation).to(dtype)], 1)
+                moves = [self._feature(to_state[t].bmm(move)).to(dtype) for move in (evolution, update)]
+            gain, hidden = self.gain(readings, *moves, hidden)
+            update = from_state[t].bmm(((self.first_gain + gain.view(-1, n, m)) * shrink[t]).bmm(innovation))
+            x = prior + update
+            evolution = x - states[-1]
+            states.append(x)
+        return self.system.moved(torch.stack(states)[..., 0], until)
+
+    def _feature(self, columns: Tensor) -> Tensor:
+        vectors = columns.squeeze(-1)
+        return normalize(vectors, dim=-1) if self.unit_length else vectors.asinh()
+
+    def _axes(self, readings: Tensor) -> tuple[Tensor, Tensor]:
+        """Rotations of the state and of the reading, for each row."""
+        state, reading = (
+            torch.eye(size).to(readings).repeat(*readings.shape[:2], 1, 1) for size in (self.system.n, self.system.m)
+        )
+        if self.system.doppler:
+            along, azimuth = normalize(readings[..., :3], dim=-1), torch.atan2(readings[..., 1], readings[..., 0])
+            across = torch.stack([-azimuth.sin(), azimuth.cos(), torch.zeros_like(azimuth)], -1)
+            axes = torch.stack([along, across, torch.linalg.cross(along, across)], -2)
+            state[..., :3, :3] = state[..., 3:, 3:] = reading[..., :3, :3] = axes
+        return state, reading
+
+    def _shrink(self, gap: Tensor) -> Tensor:
+        """An innovation that grew over k steps says 1 / k as much of a velocity. Unshrunk, long gaps are unstable."""
+        orders = gap.new_zeros(self.system.n)
+        for order, components in enumerate(self.system.derivatives()):
+            orders[list(components)] = order
+        read = torch.where(self._H() != 0, orders, orders.max()).amin(1)
+        return gap.clamp(min=1)[..., None, :] ** -(orders[:, None] - read).clamp(min=0)

@@ -1,0 +1,46 @@
+"""Turning tracks in the plane of the first two axes of the position, which makes more training data of the same."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ke.data.system import System
+
+Pairs = list[tuple[int, int]]
+
+
+def planes_of(system: System) -> tuple[Pairs, Pairs]:
+    """The pairs of components that turn together, in the state and in the reading. None unless position is read."""
+    if len(system.position) < 2:
+        return [], []
+    states = [(block[0], block[1]) for block in system.derivatives()]
+    channel = {int(row.argmax()): i for i, row in enumerate(np.array(system.H)) if row.sum() == row.max() == 1}
+    if not set(states[0]) <= set(channel):
+        return [], []
+    return states, [(channel[x], channel[y]) for x, y in states if x in channel and y in channel]
+
+
+class Planes:
+    """The planes in vectors that are joined from blocks, each given as its pairs and its size."""
+
+    def __init__(self, blocks: list[tuple[Pairs, int]]) -> None:
+        self.partners: list[int] = []
+        self.signs: list[float] = []
+        for pairs, size in blocks:
+            offset = len(self.partners)
+            self.partners += range(offset, offset + size)
+            self.signs += [0.0] * size
+            for x, y in np.array(pairs, dtype=int) + offset:
+                self.partners[x], self.partners[y], self.signs[x], self.signs[y] = int(y), int(x), -1.0, 1.0
+
+    def scale(self, vectors: Tensor) -> Tensor:
+        """The mean size of each column, which outliers sway less than a deviation. A plane's two axes share theirs."""
+        sizes = vectors.abs().nanmean(0)
+        sizes = (sizes + sizes[self.partners[: len(sizes)]]) / 2
+        return torch.where(sizes > 0, sizes, 1.0)
+
+    def turned(self, vectors: Tensor, angles: Tensor) -> Tensor:
+        """(time, tracks, size), each track by its angle."""
+        angles = angles[:, None] * vectors.new_tensor(self.signs)
+        swapped = vectors @ torch.eye(len(self.partners)).to(vectors)[self.partners]  # faster than indexing them
+        return vectors * angles.cos() + swapped * angles.sin()

@@ -1,0 +1,171 @@
+"""KalmanNet and the LSTM, against published counts, NumPy and what any filter must obey."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lightning import Callback
+
+import ke
+from baselines.kalmannet import KalmanNet
+from baselines.lstm import LSTM
+from baselines.networks.gain import Gain
+from baselines.networks.windows import Windows
+from ke.cli.main import main
+from ke.data.custom import Custom
+from ke.data.tracks import Tracks
+from ke.filtering.trial import Trial
+from tests import oracle
+from tests.problems import ragged, small_lidar
+from tests.training import rows_of, trainer_in
+
+KEPT = Path(__file__).parents[1] / "kept" / "networks-1"
+SMALL = {LSTM: {"hidden_size": 16, "layers": 1}, KalmanNet: {"input_width": 2, "gain_width": 2}}
+NETWORKS = pytest.mark.parametrize("kind", SMALL)
+TASKS = pytest.mark.parametrize("task", ["se", "nsp"])
+
+
+def small(kind, task="nsp", steps=4, **settings):
+    module = kind(task, **SMALL[kind] | settings)
+    module.steps_per_epoch = steps
+    return module
+
+
+def untrained(kind, task, name, shaken=True):
+    """A network and ragged tracks with gaps. The last layer starts at zero, which would hide the others."""
+    system, noise, tracks = ragged(name)
+    module, trial = small(kind, task), Trial(system, task, tracks)
+    torch.manual_seed(0)
+    network = module.build(system)
+    network.adapt(trial, noise)
+    for weight in network.parameters() if shaken else []:
+        weight.data += 0.05 * torch.randn_like(weight)
+    return network, trial
+
+
+def messy_log(scale=1.0, offset=0.0):
+    """Uneven time, readings that are missing in part or whole, and gaps in the truth."""
+    rng = np.random.default_rng(0)
+    time = [np.cumsum(rng.choice([0.05, 0.1, 0.1, 0.2, 0.5], rng.integers(8, 20))) for _ in range(60)]
+    truth = [rng.normal(0, 30, 2) + np.outer(t, rng.normal(0, 20, 2)) for t in time]
+    observed = [np.where(rng.random(x.shape) < 0.2, np.nan, x + rng.normal(size=x.shape)) for x in truth]
+    truth = [np.where(rng.random((len(x), 1)) < 0.05, np.nan, x) for x in truth]
+    truth, observed = ([x * scale + offset for x in part] for part in (truth, observed))
+    return Custom.from_arrays(truth, observed, "constant_velocity", time)
+
+
+@pytest.mark.parametrize(("n", "m", "count"), [(2, 2, 5_208), (6, 4, 187_788)])
+def test_kalmannet_has_the_published_size(n, m, count):
+    settings = KalmanNet().hparams
+    assert sum(weight.numel() for weight in Gain(n, m, settings.input_width, settings.gain_width).parameters()) == count
+
+
+@TASKS
+def test_kalmannet_is_a_kalman_filter_with_another_gain(task):
+    network, trial = untrained(KalmanNet, task, "lidar", shaken=False)
+    gain = (network.first_gain * network.state_scale[:, None] / network.reading_scale).numpy()
+    F, H, expected = np.array(trial.system.F), np.array(trial.system.H), []
+    for _, readings in oracle.split(trial.tracks):
+        x, gap = H.T @ readings[0], 0
+        for t, z in enumerate(readings):
+            x, gap = F @ x if t else x, gap + 1
+            if not np.isnan(z).any():
+                x, gap = x + gain @ (z - H @ x) / [1, 1, gap, gap], 0
+            expected.append(F @ x if task == "nsp" else x)
+    np.testing.assert_allclose(network.estimate(trial), expected, rtol=1e-9, atol=1e-9)
+
+
+@NETWORKS
+@TASKS
+@pytest.mark.parametrize("name", ["lidar", "doppler"])
+def test_an_estimate_depends_on_the_earlier_readings_of_its_own_track_alone(kind, task, name):
+    network, trial = untrained(kind, task, name)
+    tracks, together = trial.tracks, network.estimate(trial)
+    assert together.isfinite().all()
+    for track, steps in enumerate([1, 2, 5, 9, 20]):
+        alone = tracks.select([track]).head(steps)
+        alone.states = torch.full_like(alone.states, torch.nan)
+        expected = together[tracks.starts[track] :][:steps]
+        torch.testing.assert_close(network.estimate(replace(trial, tracks=alone)), expected, rtol=1e-4, atol=1e-2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_pass_counts_each_row_once_however_it_is_shared(seed):
+    rng = np.random.default_rng(seed)
+    tracks = Tracks.from_arrays((np.zeros((steps, 1)),) * 2 for steps in rng.integers(1, 90, 12))
+    window, ranks = int(rng.integers(2, 30)), int(rng.integers(1, 6))
+    windows = Windows(tracks, window, 60, seed)
+    batches = [windows.minibatch(step, rank, ranks) for step in range(len(windows)) for rank in range(ranks)]
+    counted = torch.cat([batch.rows[batch.counted] for batch in batches])
+    assert sorted(counted.tolist()) == list(range(len(tracks.states)))
+    for batch in batches:
+        assert len(batch.rows) <= max(1.5 * window, 3)
+        assert (tracks.track_of_row[batch.rows] == tracks.track_of_row[batch.rows[0]]).all()
+
+
+@NETWORKS
+def test_it_learns_from_a_messy_log_in_any_units(kind, tmp_path):
+    errors = []
+    for scale, offset in (1.0, 5e3), (1e3, 5e9):
+        module = small(kind, steps=10)
+        rows = rows_of(trainer_in(tmp_path, epochs=3), module, messy_log(scale, offset))
+        assert module.system.timed and module.system.partial and module.progress["best_epoch"] > 0
+        errors.append(rows[module.method]["rmse"] / scale)
+        assert errors[-1] < 0.85 * rows["obs"]["rmse"] / scale
+    assert errors[0] == pytest.approx(errors[1], rel=0.01)
+
+
+class Spoil(Callback):
+    """Changes the weights at the start of the second epoch."""
+
+    def __init__(self, amount):
+        self.amount = amount
+
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch == 1:
+            self.best = module.progress["validation_rmse"]
+            for weight in module.network.parameters():
+                weight.data += self.amount
+
+
+def test_it_stops_early_and_reports_its_best_epoch(tmp_path):
+    module, data, spoil = small(LSTM, patience=2), small_lidar(), Spoil(3.0)
+    trainer = trainer_in(tmp_path, epochs=20, callbacks=[spoil])
+    trainer.fit(module, datamodule=data)
+    assert (trainer.current_epoch, module.progress["best_epoch"]) == (3, 1)
+    validation = data.splits.validation
+    errors = (module(validation)[:-1] - validation.states[1:])[validation.time_of_row[1:] > 0, :2]
+    assert errors.square().sum(1).mean().sqrt().item() == pytest.approx(spoil.best, rel=1e-12)
+
+
+def command(folder, *words):
+    main([*words, "--out", str(folder), "--trainer.logger", "false", "--trainer.enable_progress_bar", "false"])
+    return json.loads((folder / "results.json").read_text())
+
+
+def fit(kind, folder, *words):
+    sizes = [f"--model.{name}={value}" for name, value in SMALL[kind].items()]
+    data = ["--benchmark", "lidar", *(f"--data.{split}_tracks=20" for split in ("train", "validation", "test"))]
+    return command(folder, "fit", "--method", kind.method, *sizes, *data, "--trainer.limit_train_batches=3", *words)
+
+
+@NETWORKS
+def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_best(kind, tmp_path, monkeypatch, capsys):
+    spoil = Spoil(torch.nan)
+    monkeypatch.setattr(kind, "configure_callbacks", lambda self: [spoil])
+    with pytest.raises(SystemExit, match="2"):
+        fit(kind, tmp_path)
+    best = tmp_path / "checkpoints" / "best.ckpt"
+    error = capsys.readouterr().err
+    assert "not finite at step 4" in error and "learning_rate" in error and str(best) in error
+    assert command(tmp_path, "test", "--ckpt_path", str(best))["network"]["validation_rmse"] == spoil.best
+
+
+@NETWORKS
+@pytest.mark.parametrize("setting", [{"learning_rate": float("nan")}, {"window": 0}, {"weight_decay": -1.0}])
+def test_a_bad_setting_is_named(kind, setting):
+    with pytest.raises(ke.InputError, match=next(iter(setting))):
+        kind(**setting)
