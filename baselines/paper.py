@@ -1,0 +1,72 @@
+"""A filter that the paper prints, as a row to compare with."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+from baselines import printed
+from baselines.okf import MOST_ITERATIONS, PATIENCE, TOLERANCE, converged_okf
+from ke.data.system import Task
+from ke.data.tracks import Tracks
+from ke.engines.choice import EngineName
+from ke.errors import InputError, Refused
+from ke.filtering.fitted import Fitted
+from ke.filtering.trial import Trial
+from ke.fitting.fit import fit
+from ke.training.module import FilterModule
+
+FILTERS = {path.stem: path for path in sorted(Path(printed.__file__).parent.glob("[!_]*.py"))}
+
+
+class Paper(FilterModule):
+    """The paper's filter for `mot` (nsp) or `doppler_free`, with its constants as printed.
+
+    The paper does not say which Q and R go with it. So the row `paper_unfitted` has those of `kf` or of `okf`, and
+    `paper` has them fitted to this filter. Validation chooses for both.
+
+    Args:
+        task: `se` estimates the current state; `nsp` predicts the next.
+        engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+    """
+
+    method = "paper"
+
+    def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
+        super().__init__(task, engine)
+        self.save_hyperparameters()
+        self.automatic_optimization = False
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit" and f"{self.benchmark.name}_{self.task}" not in FILTERS:
+            cells = ", ".join(" ".join(name.rsplit("_", 1)) for name in FILTERS)
+            raise InputError(f"the paper prints no filter for {self.benchmark.name} {self.task}, only for {cells}")
+        super().setup(stage)
+
+    def training_step(self, tracks: Tracks) -> None:
+        train = self.trial("train", tracks)
+        validation = self.trial("validation", self.benchmark.splits.validation.to(self.device))
+        source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
+        self.filters["okf"], _ = converged_okf(self.filters["kf"], train, self.engine)
+        unfitted = [replace(self.filters[name], source=source) for name in ("kf", "okf")]
+        errors = {option: self._error(option, validation) for option in unfitted}
+        self.filters["paper_unfitted"] = min(errors, key=errors.__getitem__)
+        for start in unfitted:
+            fitted = self._fitted(start, train)
+            errors[fitted] = self._error(fitted, validation)
+        self.filters["paper"] = min(errors, key=errors.__getitem__)
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop = True
+
+    def _error(self, fitted: Fitted, trial: Trial) -> float:
+        try:
+            return trial.squared_errors(fitted.estimate(trial, self.engine)).mean().item()
+        except Refused:
+            return math.inf
+
+    def _fitted(self, start: Fitted, trial: Trial) -> Fitted:
+        engine, noise = start.engine(self.engine, self.device), start.noise.to(self.device)
+        try:
+            noise, _ = fit(engine, trial, noise, noise.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE)
+        except Refused:
+            return start
+        return replace(start, noise=noise)

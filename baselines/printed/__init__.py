@@ -1,0 +1,1 @@
+"""The three filters that the paper prints, rewritten from their mathematics. `score` accepts each file."""
