@@ -14,6 +14,7 @@ from ke.errors import InputError, Refused
 from ke.filtering.files import read_source
 from ke.filtering.fitted import Estimates, Fitted
 from ke.filtering.trial import Trial
+from ke.report.evidence import write_evidence
 from ke.training.checkpoints import read_checkpoint, read_filter
 from ke.training.results import score_rows, table, write_results
 
@@ -54,6 +55,8 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     noise = str(short.ckpt_path) if saved else "least squares"
     results = {"benchmark": benchmark.name, "task": task, "data": benchmark.splits.note, "noise": noise, "rows": rows}
     path = write_results(folder, results)
+    scored = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Estimates)}
+    write_evidence(folder, trial, scored, {"train_tracks": len(benchmark.splits.train)})
     print(f"\n{table(results)}\n\nQ, R and P0 of the files' filters are from {noise}. The results are in {path}.")
 
 

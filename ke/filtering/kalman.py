@@ -1,8 +1,6 @@
 """The Kalman step in the filter language: what KF and OKF run, and where a search starts."""
 
-from ke.data.system import Task
-
-KALMAN_STEP: dict[Task, str] = {
+KALMAN_STEP: dict[str, str] = {
     "se": """\
 import numpy as np
 

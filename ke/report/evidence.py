@@ -1,6 +1,8 @@
 """evidence.json: what a report needs of the test split, so that it can be made again without the data."""
 
+import json
 import math
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,20 +11,22 @@ from torch import Tensor
 from ke.filtering.fitted import Estimates
 from ke.filtering.metrics import groups_of
 from ke.filtering.trial import Trial
+from ke.training.results import write_keeping
 
 FORMAT = 1
 _TRACKS, _STEPS = 3, 300
 _MOST_GROUPS = 1000
 
 
-def evidence(trial: Trial, estimates: dict[str, Estimates]) -> dict[str, Any]:
-    """Each group's squared errors, for paired tests across runs, and a few tracks. Neither depends on the methods."""
+def write_evidence(folder: Path, trial: Trial, estimates: dict[str, Estimates], facts: dict[str, Any]) -> None:
+    """Each group's squared errors, for paired tests across runs, and a few tracks. Every run has the same ones."""
     states = {name: value.x for name, value in estimates.items()}
     groups = groups_of(trial) % _MOST_GROUPS
     sums = {name: groups.bincount(trial.squared_errors(x).cpu()).tolist() for name, x in states.items()}
     readings = trial.latest_readings().masked_fill(~trial.read.to(trial.targets.device)[:, None], torch.nan)
     tracks = [_track(trial, track, readings, states) for track in _sample(trial)]
-    return {"format": FORMAT, "steps": groups.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
+    found = {"format": FORMAT, **facts, "steps": groups.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
+    write_keeping(folder / "evidence.json", json.dumps(found, allow_nan=False) + "\n")
 
 
 def _sample(trial: Trial) -> list[int]:

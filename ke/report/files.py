@@ -1,15 +1,57 @@
-"""What a test adds to its run folder for the report."""
+"""What a test adds to its run folder, and to W&B, for the report."""
 
-import json
+import itertools
+import re
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ke.report.evidence import evidence
+import wandb
+
+from ke.errors import InputError
+from ke.report.evidence import write_evidence
 from ke.training.module import FilterModule
-from ke.training.results import write_keeping
+from ke.training.tracking import wandb_logger
+
+if TYPE_CHECKING:
+    from ke.report.page import Section
 
 
 def add_report(folder: Path, module: FilterModule, run: Any) -> None:
-    """Call it once results.json is written. `run` is the W&B run, or None."""
-    found = evidence(module.trial("test", module.benchmark.splits.test), module.test_estimates)
-    write_keeping(folder / "evidence.json", json.dumps(found, allow_nan=False) + "\n")
+    """Call it once results.json is written. `run` is the W&B run, or None. Only a search writes the page itself."""
+    splits, start = module.benchmark.splits, getattr(module, "start", None)
+    facts: dict[str, Any] = {"train_tracks": len(splits.train)}
+    if start is not None:
+        facts["start"] = {"train_rmse": start.train_rmse, "validation_rmse": start.validation_rmse}
+    write_evidence(folder, module.trial("test", splits.test), module.test_estimates, facts)
+    if (folder / "attempts.jsonl").exists():
+        from ke.report.page import write_report  # matplotlib is slow to import
+
+        try:
+            sections = write_report([folder], folder / "report.html")
+        except InputError as error:  # the results are worth more than the page
+            print(f"No report was written: {error}")
+        else:
+            log_plots(run, sections)
+
+
+def log_alone(folder: Path, sections: list["Section"]) -> None:
+    """In a W&B run of their own."""
+    try:
+        log_plots(wandb_logger(folder).experiment, sections)
+        wandb.finish()
+    except Exception as error:  # W&B only mirrors the folder
+        print(f"The plots did not reach W&B: {error}")
+
+
+def log_plots(run: Any, sections: list["Section"]) -> None:
+    if run is None or run.disabled:
+        return
+    images = {}
+    for section in sections:
+        place = re.sub(r"\W+", "_", section.title.lower(), flags=re.ASCII) + "/" if len(sections) > 1 else ""
+        for plot in section.plots():
+            names = (f"report/{place}{plot.name}{f'_{i}' if i > 1 else ''}" for i in itertools.count(1))
+            images[next(name for name in names if name not in images)] = wandb.Image(
+                plot.picture(), caption=plot.caption
+            )
+    run.log(images)

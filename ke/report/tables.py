@@ -1,0 +1,109 @@
+"""The page's tables, as plain text. The template escapes it."""
+
+import difflib
+from dataclasses import dataclass
+from statistics import mean
+from typing import Any, NamedTuple
+
+from ke.filtering.kalman import KALMAN_STEP
+from ke.report.cells import Cell, Entry, methods_of, paired_z
+from ke.report.runs import Run
+
+
+class Marked(NamedTuple):
+    text: str
+    look: str = ""  # a class of the style sheet
+
+
+@dataclass(frozen=True)
+class Table:
+    caption: str
+    header: list[str]
+    rows: list[list[Marked]]
+
+
+def _number(value: Any, style: str, look: str = "") -> Marked:
+    return Marked("" if value is None else format(value, style), look)
+
+
+def _verdict(z: float | None) -> str:
+    return "" if z is None or abs(z) < 2 else "better" if z > 0 else "worse"
+
+
+def overview(cells: list[Cell], by_size: bool = False) -> Table:
+    methods, rows = methods_of(cells), []
+    for cell in cells:
+        best = min(mean(cell.rmses(method)) for method in methods if cell.rmses(method))
+        title = f"{cell.train_tracks} tracks" if by_size else cell.title
+        rows.append([Marked(title), *(_summary(cell, method, best) for method in methods)])
+    caption = "Test RMSE ± its standard error, the best in bold. Several runs give their mean and their range."
+    return Table(caption, [cells[0].title if by_size else "", *methods], rows)
+
+
+def _summary(cell: Cell, method: str, best: float) -> Marked:
+    entries = [entry for entry in cell.entries if entry.method == method and "rmse" in entry.row]
+    if not entries:
+        return Marked("")
+    rmses, stderr = cell.rmses(method), entries[0].row.get("stderr")
+    spread = f" ({min(rmses):.4g} to {max(rmses):.4g})" if len(rmses) > 1 else f" ± {stderr:.2g}" if stderr else ""
+    return Marked(f"{mean(rmses):.4g}{spread}", "best" * (mean(rmses) == best))
+
+
+def results(cell: Cell) -> Table:
+    header = ["method", "RMSE", "± stderr", "mean error", "median", "99%", f"gain over {cell.reference.method}", "z"]
+    caption = (
+        "On the test split. The median and 99% are of the error. NEES is 1, and 95% are in the gate, if P is honest."
+    )
+    return Table(caption, [*header, "NEES", "in gate"], [_result(entry, cell) for entry in cell.entries])
+
+
+def _result(entry: Entry, cell: Cell) -> list[Marked]:
+    row = entry.row
+    if "refused" in row:
+        return [Marked(entry.label), Marked(f"refused: {row['refused']}", "refused")]
+    compared = entry is not cell.reference and entry.method != "obs"
+    z = paired_z(entry, cell.reference) if compared else None
+    quantiles, covariance = row.get("quantiles", {}), row.get("covariance", {})
+    return [
+        Marked(entry.label),
+        _number(entry.rmse, ".5g", "best" * (entry.rmse == min(other.rmse for other in cell.entries))),
+        _number(row.get("stderr"), ".3g"),
+        *(_number(value, ".4g") for value in (row.get("mean_error"), quantiles.get("0.5"), quantiles.get("0.99"))),
+        _number(cell.gain(entry.rmse) if compared else None, "+.2%", _verdict(z)),
+        _number(z, "+.1f", _verdict(z)),
+        _number(covariance.get("nees"), ".3g"),
+        _number(covariance.get("in_gate"), ".1%"),
+    ]
+
+
+def paired_tests(cell: Cell) -> Table | None:
+    entries = [entry for entry in cell.entries if entry.method in entry.run.evidence.get("squared_errors", {})]
+    if len(entries) < 4:  # the table of results says as much
+        return None
+    scores = [[paired_z(entry, other) for other in entries] for entry in entries]
+    rows = [
+        [Marked(entry.label), *(_number(z, "+.1f", _verdict(z)) for z in row)]
+        for entry, row in zip(entries, scores, strict=True)
+    ]
+    caption = "Paired z-scores over tracks. Above +2, the row's method is better than the column's."
+    return Table(caption, ["", *(entry.label for entry in entries)], rows)
+
+
+def departures(run: Run) -> Table | None:
+    costs = run.results["winner"].get("departures")
+    rows = [[Marked(cost["part"], "code"), _number(cost["validation_cost"], "+.2%")] for cost in costs or []]
+    caption = "The rise in validation RMSE without each departure, after a short refit."
+    return Table(caption, ["departure", "cost"], rows) if rows else None
+
+
+def diff(run: Run) -> list[Marked]:
+    """The whole winner, against the Kalman step."""
+    before, after = KALMAN_STEP[run.results["task"]].splitlines(), run.results["winner"]["source"].splitlines()
+    lines = []
+    for kind, a, b, c, d in difflib.SequenceMatcher(None, before, after, autojunk=False).get_opcodes():
+        if kind == "equal":
+            lines += [Marked(f"  {line}") for line in after[c:d]]
+        else:
+            lines += [Marked(f"- {line}", "worse") for line in before[a:b]]
+            lines += [Marked(f"+ {line}", "better") for line in after[c:d]]
+    return lines
