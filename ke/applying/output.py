@@ -32,7 +32,7 @@ def passed_through(log: Log) -> Columns:
 
 def write_table(path: Path, columns: Columns, suffix: str) -> None:
     names, separator = [name for name, _ in columns], FORMATS[suffix]
-    cells = [values if isinstance(values, Cells) else pa.array(values, from_pandas=True) for _, values in columns]
+    cells = [pa.array(values, from_pandas=True) if isinstance(values, np.ndarray) else values for _, values in columns]
     if separator is None:
         pyarrow.parquet.write_table(pa.table(cells, names), path)
         return

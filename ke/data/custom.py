@@ -1,5 +1,6 @@
 """A user's own log, described by a problem file."""
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
@@ -35,6 +36,8 @@ class Custom(Benchmark):
 
     def __init__(self, path: str | None = None, problem: str | dict[str, Any] | None = None) -> None:
         super().__init__()
+        if not isinstance(path, str | os.PathLike | None):
+            raise InputError("path names a file or a folder: for data in memory, use Custom.from_table or from_arrays")
         self.path, self._given = path, problem
         self._table: Arrays | None = None
         # A checkpoint holds plain values only. `load` adds the problem itself, so that its file is not needed again.
@@ -86,13 +89,13 @@ class Custom(Benchmark):
     def load(self) -> Splits:
         if self._table is None and not self.path:
             raise InputError("custom needs --data.path, a CSV, TSV, Parquet or NPZ file or a folder of them")
+        problem = self.problem
         if self._table is None:
             path = Path(str(self.path)).expanduser()
-            sources = open_files(files_in(path), self.problem)
-            sheet, problem = read_sheet(sources, self.problem, ("track",) if path.is_dir() else ())
+            sources = open_files(files_in(path), problem)
+            sheet, problem = read_sheet(sources, problem, ("track",) if path.is_dir() else ())
         else:
-            sheet, problem = read_sheet([self._table], self.problem)
-        problem.model()  # its mistakes come before those of the cells
+            sheet, problem = read_sheet([self._table], problem)
         log = read_log(sheet, problem)
         data = prepare(log)
         train, validation, test = (

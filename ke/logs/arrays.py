@@ -96,7 +96,7 @@ def _cells(values: Any) -> Cells:
         cells = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):  # a mix of types, or one that Arrow lacks
         cells = pa.array([None if value is None else str(value) for value in values], pa.string())
-    return cells if isinstance(cells, Cells) else pa.chunked_array([cells])
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
 
 
 def read_npz(file: Path) -> Arrays:

@@ -28,12 +28,25 @@ def marks_of_no_value(log: Log) -> list[str]:
     return []
 
 
+def mixed_tracks(log: Log) -> list[str]:
+    """A remark if the truth is far smoother in the file's order than in order of time."""
+    rows = log.rows
+    in_time = np.abs(np.diff(rows.truth[:, 0]))[~rows.first[1:]]
+    in_file = np.abs(np.diff(rows.truth[log.row_of_cell, 0]))
+    if min(np.isfinite(in_time).sum(), np.isfinite(in_file).sum()) > 10:
+        if np.nanmedian(in_time) > 10 * np.nanmedian(in_file) > 0:
+            return ["Warning: in order of time the truth jumps about, as if tracks were mixed. Check `track`."]
+    return []
+
+
 def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: float) -> list[str]:
     """Raises where the columns are certainly not what the problem says, and remarks where they may not be."""
     rows, problem = rows[:_SAMPLE], log.problem
     truth = dict(zip(motion.given, rows.truth.T, strict=True))
     if motion.named:
         _check_order(log, rows)
+        if remarks := _other_units(log, rows):
+            return remarks
     half = len(problem.observed) // 2
     if motion.named and motion.rates and half and len(problem.truth) == 2 * half == len(problem.observed):
         pairs = [(rows.rate(truth[i], step), truth[i + half]) for i in range(half)]
@@ -45,14 +58,16 @@ def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: flo
     given = {i: j for i, j in motion.rates.items() if j in truth and i not in motion.rates.values()}
     if not given:
         return []
-    slope, correlation = _fit([(rows.rate(truth[i], step), F[i, j] * truth[j]) for i, j in given.items()])
+    pairs = [(rows.rate(truth[i], step), F[i, j] * truth[j]) for i, j in given.items()]
+    slope, correlation = _fit(pairs)
+    swapped = any(_fit([(rate, other)])[1] > _fit([(rate, own)])[1] + 0.1 for rate, own in pairs for _, other in pairs)
     position, velocity = (motion.names[i] for i in next(iter(given.items())))
-    if motion.named and abs(correlation) > 0.9 and not 0.7 < slope < 1.4:
+    if motion.named and not swapped and abs(correlation) > 0.9 and not 0.7 < slope < 1.4:
         raise InputError(
             f"{log.name}: {position} changes {slope:.3g} times as fast as {velocity} says. Set `time_unit` if time is "
             "not in seconds, or list only the positions under `truth`."
         )
-    if correlation < 0.2 or slope < 0.5 or slope > 2:
+    if swapped or correlation < 0.2 or slope < 0.5 or slope > 2:
         return [f"Warning: {position} does not change as {velocity} and F say. Check the order of `truth`."]
     return []
 
@@ -70,6 +85,17 @@ def _check_order(log: Log, rows: Rows) -> None:
                 f"{log.problem.origin}: {observed[i]} follows {truth[j]} and {observed[j]} follows {truth[i]}. "
                 "List `truth` and `observed` in the same order."
             )
+
+
+def _other_units(log: Log, rows: Rows) -> list[str]:
+    for i, name in enumerate(log.problem.observed):
+        pair = np.array([rows.readings[:, i], rows.truth[:, i]])
+        pair = pair[:, ~np.isnan(pair).any(axis=0)]
+        y, x = pair - pair.sum(axis=1, keepdims=True) / max(pair.shape[1], 1)
+        slope, correlation = _fit([(y, x)])
+        if abs(correlation) > 0.95 and not 0.5 < slope < 2:
+            return [f"Warning: {name} moves {slope:.3g} times as far as {log.problem.truth[i]}. Check their units."]
+    return []
 
 
 def _fit(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:

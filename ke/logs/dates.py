@@ -49,6 +49,15 @@ def read_dates(sheet: Sheet, column: str, tracks: np.ndarray, order: str | None)
     return first + clock, np.inf
 
 
+def in_order_of_date(names: list[str]) -> list[str]:
+    """As they are unless all are dates, which a spreadsheet may have written another way."""
+    if all(re.fullmatch(r"\d{1,2}[ ./-]\w{1,9}[ ./-]\d{2,4}", name) for name in names):
+        for reading in _days(names, None):
+            if (reading != pd.NaT.value).all():
+                return [names[i] for i in reading.argsort(kind="stable")]
+    return names
+
+
 def _clock(sheet: Sheet, column: str, parts: dict[str, Cells], dated: bool) -> tuple[np.ndarray, float]:
     h, m, s = (pc.utf8_lpad(parts[name], 1, "0").cast(pa.int64()).to_numpy() for name in "hms")
     fraction = pc.utf8_rpad(parts["f"], 9, "0").cast(pa.int64()).to_numpy()

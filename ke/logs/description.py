@@ -16,7 +16,7 @@ def describe(log: Log, data: Prepared) -> str:
     words = [
         f"The state is [{listed(motion.names, len(motion.names))}], from a user's own log.",
         f"The reading is [{listed(log.problem.observed, len(motion.H))}]. {model}",
-        f"One step is {data.step:g} {'seconds' if log.in_seconds else 'units of time'}.",
+        f"One step is {data.step:g} {'s' if log.in_seconds else 'in its unit of time'}.",
         *["Rates are per step."] * data.per_step,
         *["Steps vary in length, and F and Q follow them."] * bool((train.dt != data.step).any()),
         f"The score is the error in {listed(motion.names[i] for i in motion.score)}.",

@@ -50,6 +50,8 @@ def find_head(lines: list[str], expected: Sequence[str]) -> Head:
     for separator in _SEPARATORS:
         table = tables[separator] = records(lines, separator)
         for row, (cells, _) in enumerate(table if keys else []):
+            if separator == " " and any(re.search("[,;|]", cell) for cell in cells):
+                continue  # a title, or a row of a table with another separator
             found = len(keys.intersection(key(cell) for cell in cells if not is_number(cell)))
             if found and (score := (found, len(cells) == _width(table[row + 1 :]))) > best[:2]:
                 best = *score, separator if len(cells) > 1 else ";", row

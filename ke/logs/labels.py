@@ -6,6 +6,7 @@ import unicodedata
 
 import numpy as np
 
+from ke.logs.dates import in_order_of_date
 from ke.logs.names import key, natural
 from ke.logs.sheet import Sheet, distinct
 
@@ -21,7 +22,7 @@ def read_tracks(sheet: Sheet, column: str) -> tuple[list[str], np.ndarray]:
         sheet.require(cell_of_row != cells.index(""), column, "names no track, and every row needs one")
     spelled = [_tidy(cell) for cell in cells]
     names = sorted(set(spelled))
-    names.sort(key=natural)
+    names = in_order_of_date(sorted(names, key=natural))
     with contextlib.suppress(ValueError):
         names = sorted(names, key=float)
     index = {name: i for i, name in enumerate(names)}

@@ -76,7 +76,8 @@ def read_log(sheet: Sheet, problem: Problem) -> Log:
     first = np.diff(label[cell], prepend=-1) != 0
     dt, rounding = spacings(times.ticks[cell], first)
     dt, rounding = dt / (times.per_second or 1), rounding / (times.per_second or 1)
-    if (dt > times.period / 2).any():
+    durations = np.bincount(label[cell], dt) / times.period
+    if (dt > times.period / 2).any() or ((durations > 0.98) & (durations < 1)).any():
         cause = "is far from the row before, as if the clock had started again: write the times with their dates"
         sheet.refuse(cell[dt.argmax()], problem.time or "", cause)
     truth, readings = np.split(values, [len(problem.truth)], axis=1)

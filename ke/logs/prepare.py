@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ke.errors import InputError
-from ke.logs.checks import check_columns, marks_of_no_value
+from ke.logs.checks import check_columns, marks_of_no_value, mixed_tracks
 from ke.logs.labels import SPLITS
 from ke.logs.log import Log
 from ke.logs.motion import Motion
@@ -33,6 +33,7 @@ def prepare(log: Log) -> Prepared:
     if rows.first.all():
         hint = f": is {log.problem.track} the column that tells tracks apart?" if len(rows) > 1 else ""
         raise InputError(f"{log.name} has no track with more than one row{hint}")
+    remarks += mixed_tracks(log)
     if not rows.paired.any():
         raise InputError(f"{log.name} has no row with both truth and a reading: interpolate the truth to their times")
     pauses = ~rows.first & (rows.dt > PAUSE * median_step(rows))

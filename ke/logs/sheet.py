@@ -1,5 +1,6 @@
 """Cells as a file holds them, and where each came from."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NoReturn, TypeAlias
@@ -68,7 +69,7 @@ class Sheet:
             return pc.utf8_trim(cells.cast(pa.string()), ' \t\n"\0\xa0\u200b\u202f\u3000').fill_null("")
         except pa.ArrowException:
             raise InputError(
-                f"{self.files[0]}, column {column}: a cell must hold one value, not {cells.type}"
+                f"{self.files[0]}, column {column}: a cell must hold one number, date or text, not {cells.type}"
             ) from None
 
     def place(self, row: int | np.integer) -> str:
@@ -100,4 +101,7 @@ def _plain(cells: Cells) -> Cells:
     if pa.types.is_floating(cells.type):
         cells = cells.cast(pa.float32()) if cells.type == pa.float16() else cells
         return pc.if_else(pc.is_nan(cells), None, cells)
-    return cells.cast(pa.string()) if cells.type in (pa.large_string(), pa.string_view()) else cells
+    if cells.type in (pa.large_string(), pa.string_view(), pa.binary(), pa.large_binary(), pa.binary_view()):
+        with contextlib.suppress(pa.ArrowInvalid):  # `text` reports bytes that are no text
+            return cells.cast(pa.string())
+    return cells

@@ -64,7 +64,10 @@ def read_sheet(
     for source in sources:
         if not sheets:
             problem = _adapted(problem, source, optional)
-            problem = problem if truth else replace(problem, truth=(), split=None)
+            if truth:
+                problem.model()  # its mistakes need not wait for the cells
+            else:
+                problem = replace(problem, truth=(), split=None)
         sheets.append(Sheet.of(source, _columns(source, problem)))
         rows += len(sheets[-1].rows)
         limits.check_rows(source.name if len(sheets) == 1 else "the folder", rows)
