@@ -14,6 +14,12 @@ from ke.filtering.tracker import State, Tracker
 from ke.filtering.trial import Trial
 
 
+class _Engines(dict[tuple[bool, bool], tuple[Engine, BatchedStep]]):
+    def __reduce__(self) -> tuple:
+        """Compiled code cannot be pickled. It is made again when it is needed."""
+        return _Engines, ()
+
+
 class Filter(Tracker):
     """A tracker whose step is the filter's graph. Its source is never executed."""
 
@@ -27,7 +33,7 @@ class Filter(Tracker):
         self._doppler, self._kinematic = system.doppler, system.kinematic
         self._calibration = np.array(fitted.calibration or np.ones(system.n))
         self._fitted = fitted
-        self._engines: dict[tuple[bool, bool], tuple[Engine, BatchedStep]] = {}
+        self._engines = _Engines()
         self._memory_size = self._engine(False, False)[0].step.memory_size
         super().__init__()
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ke.language.harness import Array, coast, complete
+from ke.language.harness import Array, coast, complete, transition
 
 State = tuple[Array, Array, Array]  # x, P and memory
 
@@ -16,6 +16,7 @@ class Tracker:
 
     NaN marks a channel that was not read. A track starts once every channel has been read; until then, x is NaN.
     `x` and `P` are the latest estimate and its covariance. Change them to start or to correct a track.
+    An x that is set as a column stays one.
     """
 
     task: str
@@ -41,6 +42,8 @@ class Tracker:
     def __setattr__(self, name: str, value: object) -> None:
         if name in {"F", "H", "Q", "R", "P0", "dt"} and hasattr(self, name):
             raise self._error(f"{name} was fitted together with the filter and cannot be changed")
+        if name in {"B", "alpha"}:  # filterpy's, which would do nothing here
+            raise self._error(f"this filter has no {name}: change x or P after `predict` instead")
         super().__setattr__(name, value)
 
     def __deepcopy__(self, memo: dict) -> "Tracker":
@@ -56,6 +59,7 @@ class Tracker:
     def reset(self) -> None:
         """Forget the track."""
         self._first = np.full(len(self.H), np.nan)
+        self._shape: tuple[int, ...] = (len(self.F),)
         self._show((np.full(len(self.F), np.nan), self.P0, np.zeros(self._memory_size)))
 
     def run(self, observations: ArrayLike, time: ArrayLike | None = None) -> Array:
@@ -79,7 +83,7 @@ class Tracker:
             self._show(self._try(self._coast, state, steps))
         else:
             self._show(self._try(self._advance, state, z, steps))
-        return self.x.copy()
+        return self.x.flatten()
 
     # The filter does both halves of a step in one. So the half that comes first is done as a Kalman filter would, to
     # have an x and P to show, and the second half takes that back and runs the filter.
@@ -157,17 +161,33 @@ class Tracker:
 
     def _show(self, state: State, half: tuple | None = None) -> None:
         self._state, self._half = state, half
-        self.x, self.P = state[0].copy(), state[1] * self._factors
-        self._shown = self.x.tobytes() + self.P.tobytes()
+        self.x, self.P = state[0].reshape(self._shape).copy(), state[1] * self._factors
+        self._shown_P = self.P.tobytes()
 
     def _current(self) -> State:
         """With what the caller has done to x and P."""
         x, P, n = self._numbers(self.x, "x"), self._numbers(self.P, "P"), len(self.F)
         if x.size != n or P.shape != (n, n):
             raise self._error(f"x must have shape ({n},) and P ({n}, {n}), not {x.shape} and {P.shape}")
-        if x.tobytes() + P.tobytes() != self._shown:
-            self._show((x.ravel(), P / self._factors, self._state[2]))
+        self._shape, x, (own_x, own_P, memory) = x.shape, x.ravel(), self._state
+        if np.isnan(own_x).any() and not np.isnan(x).all():  # the caller starts the track with a part of x
+            x[np.isnan(x)] = 0.0
+        if P.tobytes() != self._shown_P:
+            self._show((x, P / self._factors, memory))
+        elif x.tobytes() != own_x.tobytes():
+            self._show((x, own_P, memory), self._pushed_back(x - own_x))
         return self._state
+
+    def _pushed_back(self, push: Array) -> tuple | None:
+        """The first half from an earlier x, so that the filter too predicts what the caller made of the prediction."""
+        if self.task == "nsp" or self._half is None:
+            return None
+        (x, P, memory), steps = self._half
+        try:
+            x = x + np.linalg.solve(self.F if steps is None else transition(self.F, steps), push)
+        except np.linalg.LinAlgError:
+            return None
+        return (x, P, memory), steps
 
     def _steps(self, dt: float | None) -> float | None:
         """None for exactly one step."""

@@ -151,7 +151,7 @@ def test_x_and_p_can_be_set():
     f.P[2:, 2:] *= 100
     P = f.P / np.outer([2, 2, 1, 1], [2, 2, 1, 1])
     f.predict()
-    np.testing.assert_allclose(f.x, [3, 2, 10, 0])
+    np.testing.assert_allclose(f.x, [[3], [2], [10], [0]])
     np.testing.assert_allclose(f.P[2:, 2:], (P + f.Q)[2:, 2:])
     with pytest.raises(ke.InputError, match="cannot be changed"):
         f.R = np.eye(2)

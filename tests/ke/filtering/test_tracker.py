@@ -1,9 +1,12 @@
 """What a tracker does with odd input, and after a failure."""
 
 import copy
+import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from filterpy.kalman import KalmanFilter
 
 import ke
 from tests.ke.export.cases import fitted_for, reference
@@ -56,3 +59,43 @@ def test_a_deep_copy_follows_a_track_of_its_own():
     twin.x[0] = 9.0
     twin.step([9.0, 2.0])
     assert f.x.tolist() == [1, 2, 0, 0] and twin.x[0] == pytest.approx(9)
+
+
+def test_a_pickled_filter_goes_on():
+    f = ke.load("nclt_se")
+    f.run([[1.0, 2.0], [2.0, 3.0]])
+    f.step([1.0, 2.0])
+    assert np.array_equal(pickle.loads(pickle.dumps(f)).step([3.0, 3.0]), f.step([3.0, 3.0]))
+
+
+@pytest.mark.parametrize("task", ["se", "nsp"])
+def test_a_tracker_written_for_filterpy_sees_no_difference(task):
+    ours, theirs = (
+        reference(replace(fitted_for(kalman_with(task=task), task=task), calibration=None)),
+        KalmanFilter(4, 2),
+    )
+    theirs.F, theirs.H, theirs.Q, theirs.R, theirs.P = ours.F, ours.H, ours.Q, ours.R, ours.P.copy()
+    ours.x = ours.x[:, None]
+    for f in (ours, theirs):
+        f.x[:2] = [[3.0], [4.0]]
+        f.P[2:, 2:] *= 10
+        for t, z in enumerate([[5.0, 5.0], None, [9.0, 8.0], [11.0, 9.0]]):
+            f.predict()
+            f.x[t, 0] += 1
+            f.update(z)
+        f.update([12.0, 9.0])
+    np.testing.assert_allclose(ours.x, theirs.x)
+    np.testing.assert_allclose(ours.P, theirs.P)
+    with pytest.raises(ke.InputError, match="has no B"):
+        ours.B = np.eye(4)
+
+
+def test_a_control_input_after_predict_does_not_bypass_the_filter():
+    push, fitted = np.array([1.0, 2.0, 3.0, 4.0]), fitted_for(kalman_with("R = R * (1 + y @ y)"))
+    f = reference(fitted)
+    built_in = reference(replace(fitted, source=fitted.source.replace("F @ x", f"F @ x + np.array({push.tolist()})")))
+    for z in ([0.0, 0.0], [40.0, 30.0], [90.0, 50.0]):
+        f.predict(0.8)
+        f.x += push
+        f.update(z)
+        np.testing.assert_allclose(f.x, built_in.step(z, 0.8))
