@@ -3,9 +3,9 @@
 import itertools
 import os
 import shutil
-import tempfile
 from pathlib import Path
 
+from ke.atomic import replacing
 from ke.errors import InputError
 
 _NEEDED = {"numpy.py", "math.py", "copy.py", "warnings.py", "math.h", "string.h"}
@@ -23,19 +23,9 @@ def check_target(path: Path, checkpoint: str) -> None:
 
 def save(path: Path, text: str) -> None:
     """A file of that name with other content is kept, with a number in its name."""
-    target, data = Path(os.path.realpath(path)), text.encode()
-    try:
-        if target.exists() and target.read_bytes() == data:
-            return
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".export-", dir=target.parent) as folder:
-            draft = Path(folder, "new")
-            draft.write_bytes(data)
-            if target.exists():
-                numbered = (target.with_suffix(f".{i}{target.suffix}") for i in itertools.count(1))
-                kept = next(name for name in numbered if not os.path.lexists(name))
-                os.replace(shutil.copy2(target, Path(folder, "old")), kept)
-                print(f"The earlier {target.name} is now {kept}.")
-            draft.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None
+    with replacing(path) as draft:
+        draft.write_bytes(text.encode())
+        if path.exists() and path.read_bytes() != text.encode():
+            numbered = (path.with_suffix(f".{i}{path.suffix}") for i in itertools.count(1))
+            kept = shutil.copy2(path, next(name for name in numbered if not os.path.lexists(name)))
+            print(f"The earlier {path.name} is now {kept}.")

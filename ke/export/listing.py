@@ -42,9 +42,11 @@ class Listing:
         self.hazards, self.memory_size = self._step.hazards, self._step.memory_size
         self.parameters, self.arguments = recorder.parameters, recorder.arguments
 
-    def name(self, refs: np.ndarray) -> str | None:
-        """What the source first called this array."""
+    def name(self, refs: np.ndarray, operation: Operation | None = None) -> str | None:
+        """What the source first called this array. With an operation, only if that was in the same statement."""
         name = self._recorder.names.get(refs.tobytes())
+        if name and operation and operation.visit and name.visit not in operation.visit.path:
+            return None
         return name.text if name else None
 
     def numbers(self, refs: np.ndarray) -> np.ndarray | None:

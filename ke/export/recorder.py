@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ke.data.system import System
+from ke.language import library  # noqa: F401  (it must load before the interpreter)
 from ke.language.arrays import Array, Kind
 from ke.language.harness import couplings
 from ke.language.interpreter import Interpreter
@@ -26,6 +27,11 @@ class Visit:
 
     lines: range
     within: "Visit | None"
+
+    @property
+    def path(self) -> list["Visit"]:
+        """From the outermost statement to this one."""
+        return [*self.within.path, self] if self.within else [self]
 
 
 class Name(NamedTuple):

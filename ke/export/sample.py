@@ -29,16 +29,15 @@ class Sample:
             self.readings = self.readings[:-1]
         self.estimate, self.tolerance = estimate, float(f"{_TOLERANCE * np.abs(estimate).max():.1g}")
 
-    def sign_dependence(self) -> int:
-        """The side of the largest matrix whose eigenvectors or singular vectors matter by their signs, or 0."""
-        nodes = self._step.nodes
-        sides = {max(nodes[node.args[0]].shape[-2:]) for node in nodes if node.op in ("eigh", "eig", "svd")}
-        for side in sorted(sides, reverse=True):
-            for flipped in (0, 1):
-                other = self._last_estimate(_with_signs_flipped(self._step, side, flipped))
-                if other is None or np.abs(other - self.estimate).max() > self.tolerance / 100:
-                    return side
-        return 0
+    def sign_dependence(self) -> list[tuple[str, int]]:
+        """The decompositions, each with its matrix's side, whose vectors change the estimate by their signs."""
+
+        def changes(kind: tuple[str, int], flipped: int) -> bool:
+            other = self._last_estimate(_with_signs_flipped(self._step, kind, flipped))
+            return other is None or np.abs(other - self.estimate).max() > self.tolerance / 100
+
+        kinds = {kind for node in self._step.nodes if (kind := _vectors_of(self._step, node))}
+        return [kind for kind in sorted(kinds) if changes(kind, 0) or changes(kind, 1)]
 
     @torch.no_grad()
     def _last_estimate(self, step: Step) -> np.ndarray | None:
@@ -61,17 +60,21 @@ def _readings(fitted: Fitted) -> np.ndarray:
     return np.array(rows)
 
 
-def _with_signs_flipped(step: Step, side: int, flipped: int) -> Step:
-    """Every other vector of each matrix of this side points the other way."""
+def _vectors_of(step: Step, node: Node) -> tuple[str, int] | None:
+    if node.op == "part" and ((whole := step.nodes[node.args[0]]).op, node.detail) in _VECTORS:
+        return whole.op, max(step.nodes[whole.args[0]].shape[-2:])
+    return None
+
+
+def _with_signs_flipped(step: Step, kind: tuple[str, int], flipped: int) -> Step:
+    """Every other vector of each such decomposition points the other way."""
     nodes: list[Node] = []
     places: list[int] = []
     for node in step.nodes:
         nodes.append(replace(node, args=tuple(places[arg] for arg in node.args)))
-        whole = step.nodes[node.args[0]] if node.op == "part" else None
-        axis = whole and _VECTORS.get((whole.op, node.detail))
-        if whole and axis and max(step.nodes[whole.args[0]].shape[-2:]) == side:
-            signs = np.where(np.indices(node.shape)[axis] % 2 == flipped, -1.0, 1.0)
-            nodes.append(Node("constant", (), node.shape, signs))
+        if _vectors_of(step, node) == kind:
+            counts = np.indices(node.shape)[_VECTORS[kind[0], node.detail]]
+            nodes.append(Node("constant", (), node.shape, np.where(counts % 2 == flipped, -1.0, 1.0)))
             nodes.append(Node("multiply", (len(nodes) - 2, len(nodes) - 1), node.shape))
         places.append(len(nodes) - 1)
     return Step(tuple(nodes), tuple(places[output] for output in step.outputs), step.hazards)

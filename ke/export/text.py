@@ -19,6 +19,11 @@ def printable(text: str) -> str:
     return "".join(letter if letter.isprintable() else " " for letter in text.expandtabs(4)).rstrip()
 
 
+def prose(paragraphs: Sequence[str]) -> list[str]:
+    """As the lines of a comment."""
+    return [line for text in paragraphs for line in textwrap.wrap(printable(text), WIDTH - 4)]
+
+
 def wrapped(code: str, indent: int, hanging: int = 0) -> list[str]:
     first, later = " " * indent, " " * (indent + hanging)
     return textwrap.wrap(

@@ -44,6 +44,8 @@ INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "less": "<
 
 def infix(a: Code, symbol: str, b: Code) -> Code:
     """The order of the operations is kept, since rounding depends on it."""
+    if symbol == "+" and b.text[0] == "-" and b.binding >= Binding.PRODUCT:
+        symbol, b = "-", Code(b.text[1:], b.binding)
     binding = Binding.SUM if symbol in "+-" else Binding.PRODUCT if symbol in "*/@" else Binding.COMPARISON
     return Code(f"{a.at(binding)} {symbol} {b.at(binding + 1)}", binding, binding == Binding.COMPARISON)
 
@@ -85,16 +87,16 @@ class Writer(ABC):
         self._taken.add(name)
         return name
 
-    def name_of(self, refs: np.ndarray) -> str | None:
-        transposed = self.listing.name(refs.T)
-        return self.listing.name(refs) or (transposed and f"{transposed}t")
+    def name_of(self, refs: np.ndarray, operation: Operation | None = None) -> str | None:
+        transposed = self.listing.name(refs.T, operation)
+        return self.listing.name(refs, operation) or (transposed and f"{transposed}t")
 
     def result_name(self, operation: Operation, part: int = 0) -> str:
         return self.new_name(self._stem(operation, part))
 
     def _stem(self, operation: Operation, part: int = 0, depth: int = 3) -> str | None:
         """A product is named after its factors: F @ P @ F.T is F_P_Ft."""
-        if name := self.name_of(operation.results[part]):
+        if name := self.name_of(operation.results[part], operation):
             return name
         names = [self._operand_stem(refs, depth) for refs in operation.operands] if depth else [None]
         if operation.op == "matmul" and all(names):
@@ -129,9 +131,7 @@ class Writer(ABC):
 
     def _introduce(self, visit: Visit | None) -> None:
         """Show the lines of the source that the next code belongs to."""
-        path: list[Visit] = []
-        while visit:
-            path, visit = [visit, *path], visit.within
+        path = visit.path if visit else []
         if path == self._shown:
             return
         notes = []

@@ -15,7 +15,7 @@ from ke.export.python import literals
 from ke.export.python.embedding import embedded, needs_scipy, postpones_annotations, words
 from ke.export.python.translation import STAND_INS, Translation
 from ke.export.sample import Sample
-from ke.export.text import printable, render, source_lines
+from ke.export.text import printable, prose, render, source_lines
 from ke.filtering import tracker
 from ke.filtering.fitted import Fitted
 from ke.language import checks, harness
@@ -24,14 +24,14 @@ from ke.language import checks, harness
 _WARNS = re.compile(r"warnings|nan(mean|median|std|var|max|min)|mean|average|median|std|var|cov|corrcoef|polyfit")
 
 
-def numpy_module(fitted: Fitted, origin: str) -> tuple[str, list[str]]:
-    """The file's text, and what its user should know."""
+def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
+    """The file's text, with `about` as a comment, and what its user should know."""
     tree, step, sample = checks.parse(fitted.source), Listing(fitted), Sample(fitted)
     fill = functools.partial(
         render,
         Path(__file__).with_name("module.py.jinja").read_text(encoding="utf-8"),
         **{name: literals.array(values) for name, values in constants(fitted).items()},
-        origin=printable(origin),
+        about=prose(about),
         task=fitted.task,
         dt=literals.number(fitted.system.dt),
         n=fitted.system.n,

@@ -63,7 +63,7 @@ def reference(fitted):
 
 
 def imported(fitted):
-    text, _ = numpy_module(fitted, "a test")
+    text, _ = numpy_module(fitted, [])
     module = types.ModuleType("builtins")  # dataclasses look their module up
     exec(compile(text, "export", "exec", dont_inherit=True), vars(module))
     module.TEXT = text

@@ -46,7 +46,7 @@ def test_the_zoo_and_a_filter_with_scipy_run_on_numpy_alone(tmp_path):
     filters = {name: zoo._fitted(name) for name in zoo.names()} | {"with_scipy": fitted_for(WITH_SCIPY)}
     logs = {name: messy_log(fitted, 16) for name, fitted in filters.items()}
     for name, fitted in filters.items():
-        text, notes = numpy_module(fitted, name)
+        text, notes = numpy_module(fitted, [name])
         assert (fitted.source in text) == (not notes) == (name != "with_scipy")
         (tmp_path / f"{name}.py").write_text(text)
     given = json.dumps({name: [part.tolist() for part in log] for name, log in logs.items()})
@@ -133,7 +133,7 @@ def test_a_failure_leaves_the_track_as_it_was(line, imports):
 
 
 def test_text_from_a_checkpoint_stays_in_its_comment():
-    text, _ = numpy_module(fitted_for(KALMAN), 'a"""\nraise SystemExit\rraise SystemExit\x0c\\')
+    text, _ = numpy_module(fitted_for(KALMAN), ['a"""\nraise SystemExit\rraise SystemExit\x0c\\'])
     assert [line[0] for line in text.splitlines() if "SystemExit" in line] == ["#"]
 
 

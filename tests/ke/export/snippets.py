@@ -1,0 +1,68 @@
+"""Runs the language's test snippets as generated C and NumPy, against their graphs."""
+
+import ctypes
+import warnings
+
+import numpy as np
+
+from ke.export.c.header import _helpers
+from ke.export.c.step import StepFunction
+from ke.export.listing import Listing
+from ke.export.python import stand_ins
+from ke.export.python.translation import Translation
+from ke.filtering.fitted import Fitted
+from ke.language.trace import trace
+from tests.ke.export.compiled import build
+from tests.ke.export.test_c_library import START
+from tests.ke.language.snippets import INPUTS, MEMORY, NOISE, ORDINARY, SYSTEM, as_filter, run_graph
+
+MODEL = [np.array(matrix) for matrix in (SYSTEM.F, SYSTEM.H, NOISE.Q.tolist(), NOISE.R.tolist())]
+CALLS = [[*MODEL, x, P, z, memory] for x, P, memory, z in zip(*INPUTS, strict=True)][:ORDINARY]
+
+
+class Snippet:
+    def __init__(self, text):
+        source = as_filter(text)
+        self.text, self.listing = text, Listing(Fitted(source, NOISE, SYSTEM, "se", MEMORY))
+        self.memories, self.hazards = run_graph(trace(source, SYSTEM, MEMORY))
+
+    def compare(self, run):
+        """`run` gives the memory, or the reason of a failure."""
+        for arguments, memory, hazards in zip(CALLS, self.memories, self.hazards, strict=False):
+            result = run(*arguments)
+            if hazards:
+                assert hazards[0].reason in result, self.text
+            else:
+                np.testing.assert_allclose(result, memory, rtol=1e-9, atol=1e-11, err_msg=self.text)
+
+    def check_numpy(self):
+        namespace = vars(stand_ins) | {"FilterFailed": ArithmeticError}
+        exec(Translation(self.listing, "approximate").text, namespace)
+
+        def run(*arguments):
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return namespace["approximate"](*arguments)[2]
+            except ArithmeticError as error:
+                return str(error)
+
+        self.compare(run)
+
+
+def compiled(folder, snippets, flags=("-O0",), **options):
+    """For each snippet, a function to compare."""
+    failures = []
+    code = "\n".join(StepFunction(item.listing, "ke", f"f{i}", failures).text for i, item in enumerate(snippets))
+    types = f"typedef struct {{ double x[4], P[16], memory[{MEMORY}]; }} ke_belief;\n"
+    code = START + types + _helpers(code, "ke") + "\n" + code.replace("static inline ", "") + "\n"
+    library = ctypes.CDLL(str(build(folder, code, [*flags, "-shared", "-fPIC"], **options)))
+
+    def function(i):
+        def run(*arguments):
+            belief = np.empty(20 + MEMORY)
+            code = library[f"ke_f{i}"](*(np.ascontiguousarray(array).ctypes for array in (belief, *arguments)))
+            return failures[code - 1] if code else belief[20:]
+
+        return run
+
+    return [function(i) for i in range(len(snippets))]
