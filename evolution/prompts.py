@@ -12,6 +12,7 @@ from evolution.proposers.base import Problem, Request
 from evolution.replies import ENTRY
 from ke.data.system import Matrix
 from ke.errors import InputError
+from ke.language.parsing import syntax_tree
 from ke.paths import CONF
 
 PROMPTS = CONF / "prompts"
@@ -88,7 +89,7 @@ def _format(matrix: Matrix) -> str:
 
 def _parameters(source: str) -> list[str]:
     """A parent's own names, because the model will go on with that parent's body."""
-    for node in reversed(ast.parse(source).body):
+    for node in reversed(syntax_tree(source).body):
         if isinstance(node, ast.FunctionDef) and node.name == ENTRY:
             return [argument.arg for argument in node.args.posonlyargs + node.args.args]
     return ["F", "H", "Q", "R", "x", "P", "z"]

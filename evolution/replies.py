@@ -6,11 +6,12 @@ A reply is read one top-level statement at a time, so prose or a syntax error co
 import ast
 import builtins
 import re
-import symtable
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+
+from evolution.syntax.names import renamed
+from ke.language.parsing import symbols, syntax_tree
 
 ENTRY = "approximate"
 
@@ -18,6 +19,7 @@ ENTRY = "approximate"
 MAX_CHARACTERS = 200_000
 MAX_STATEMENTS = 1_000
 MAX_FILTERS = 100
+MAX_PARSED = 600_000  # characters in all, since broken text is parsed again from each of its lines
 MAX_UNINDENTED_LINES = 20  # inside one statement's strings and brackets
 
 _FENCE = re.compile(r"(?:`{3,}|~{3,})(?:python3?|py)?", re.IGNORECASE)
@@ -52,9 +54,7 @@ def extract_sources(reply: str, cut: bool = False) -> list[str]:
     answer = _without_reasoning(reply)
     # A cut that fell inside reasoning took nothing from the answer before it.
     cut = (cut and reply.rfind("<think>") <= reply.rfind("</think>")) or len(answer) > MAX_CHARACTERS
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # the parser warns of things like a stray backslash in a docstring
-        statements = _read(answer[:MAX_CHARACTERS], cut)
+    statements = _read(answer[:MAX_CHARACTERS], cut)
     filters = _filters(statements)
     linker = _Linker(statements, filters)
     return list(dict.fromkeys(linker.module(function) for function in filters[:MAX_FILTERS]))
@@ -71,14 +71,15 @@ def _read(answer: str, cut: bool) -> list[_Statement]:
     """Text between fences is read like text inside them: models forget fences, and prose does not parse."""
     fences = _FENCE.split(re.sub(r"\r\n?", "\n", answer))
     statements: list[_Statement] = []
+    room = MAX_PARSED
     for fence, content in enumerate(fences):
         lines = content.expandtabs(4).split("\n")
         start = 0
-        while start < len(lines) and len(statements) < MAX_STATEMENTS:
+        while start < len(lines) and len(statements) < MAX_STATEMENTS and room > 0:
             if not _START.match(lines[start].lstrip()):
                 start += 1
                 continue
-            text, tree, end = _block(lines, start)
+            text, tree, end, room = _block(lines, start, room)
             if tree is not None and not (cut and fence == len(fences) - 1 and end == len(lines)):
                 statements += _describe(text, tree, fence)
             elif text.startswith(("def ", "class ", "@")):
@@ -92,25 +93,26 @@ def _read(answer: str, cut: bool) -> list[_Statement]:
     return statements
 
 
-def _block(lines: list[str], start: int) -> tuple[str, ast.Module | None, int]:
-    """The statement that starts at a line: its text, its tree if it parses, and the line after it."""
+def _block(lines: list[str], start: int, room: int) -> tuple[str, ast.Module | None, int, int]:
+    """The statement that starts at a line: its text, its tree if it parses, the line after it, and the room left."""
     indent = _indent(lines[start])
     end = first_end = _block_end(lines, start, indent)
     for _ in range(MAX_UNINDENTED_LINES):
         text = _dedent(lines[start:end], indent)
+        room -= len(text)
         try:
-            tree = ast.parse(text)
-            symtable.symtable(text, "reply", "exec")  # finds what the parser lets by, such as a repeated parameter
+            tree = syntax_tree(text)
+            symbols(text)  # finds what the parser lets by, such as a repeated parameter
         except SyntaxError as error:
-            if end == len(lines) or not re.search("never closed|unterminated triple", str(error)):
+            if end == len(lines) or room <= 0 or not re.search("never closed|unterminated triple", str(error)):
                 break
             end = _block_end(lines, end, indent)
         except (ValueError, RecursionError, MemoryError):  # null bytes and deep nesting
             break
         else:
             # Comments after the last line of code are about whatever comes next.
-            return "\n".join(text.split("\n")[: tree.body[-1].end_lineno]).rstrip(), tree, end
-    return _dedent(lines[start:first_end], indent), None, first_end
+            return "\n".join(text.split("\n")[: tree.body[-1].end_lineno]).rstrip(), tree, end, room
+    return _dedent(lines[start:first_end], indent), None, first_end, room
 
 
 def _block_end(lines: list[str], start: int, indent: int) -> int:
@@ -144,7 +146,7 @@ def _describe(text: str, tree: ast.Module, fence: int) -> Iterator[_Statement]:
                 yield _Statement(f"{origin}import {ast.unparse(alias)}", fence, {name}, node=node)
         return
 
-    table = symtable.symtable(text, "reply", "exec")
+    table = symbols(text)
     binds = {symbol.get_name() for symbol in table.get_symbols() if symbol.is_assigned() or symbol.is_imported()}
     now = {symbol.get_name() for symbol in table.get_symbols() if symbol.is_referenced()}
     later = set()
@@ -272,5 +274,4 @@ def _rename(source: str, name: str) -> str:
     spare = f"base_{ENTRY}"  # for an `approximate` that this variant calls
     while spare in source:
         spare += "_"
-    names = {name: ENTRY, ENTRY: spare}
-    return re.sub(r"(?<![\w.])\w+", lambda word: names.get(word[0], word[0]), source)
+    return renamed(source, {name: ENTRY, ENTRY: spare})

@@ -3,6 +3,7 @@
 import ast
 
 from evolution.syntax.program import Program, target_of
+from ke.language import limits
 
 
 def uses(node: ast.AST, memory: str | None) -> list[tuple[ast.Subscript, range]]:
@@ -14,7 +15,8 @@ def uses(node: ast.AST, memory: str | None) -> list[tuple[ast.Subscript, range]]
             bounds = [index.lower, index.upper] if isinstance(index, ast.Slice) and not index.step else [index]
             numbers = [bound.value for bound in bounds if isinstance(bound, ast.Constant) and type(bound.value) is int]
             if len(numbers) == len(bounds):
-                found.append((item, range(numbers[0], numbers[-1] + (len(numbers) == 1))))
+                stop = min(numbers[-1] + (len(numbers) == 1), limits.ELEMENTS)  # a slice may end far past the array
+                found.append((item, range(numbers[0], stop)))
     return found
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from ke.errors import Refused
 from ke.language import checks
+from ke.language.parsing import syntax_tree
 
 _OPERATIONS = (ast.BinOp, ast.AugAssign, ast.Call, ast.Compare, ast.BoolOp, ast.If, ast.IfExp, ast.For, ast.While)
 
@@ -68,13 +69,17 @@ class Program:
     """`prelude` is all but the step itself, and `body` is the step's own top-level statements."""
 
     def __init__(self, source: str) -> None:
-        tree = ast.parse(source)
+        tree = syntax_tree(source)
         steps = [node for node in tree.body if isinstance(node, ast.FunctionDef) and node.name == "approximate"]
         if not steps or not isinstance(steps[-1].body[-1], ast.Return):
             raise Refused("only a plain function `approximate` that ends with `return` can be edited")
         self.function = steps[-1]
         self.prelude = [node for node in tree.body if node not in steps]
         self.body = self.function.body
+        if len(self.parameters) < 7:
+            raise Refused("a function that gets its arguments from a wrapper cannot be edited")
+        if not all(_can_be_written(node) for node in ast.walk(tree) if isinstance(node, ast.JoinedStr)):
+            raise Refused("a source with this f-string cannot be edited")
 
     @property
     def parameters(self) -> list[str]:
@@ -97,7 +102,7 @@ class Program:
         return next(new for i in range(1, len(taken) + 2) if (new := f"{name}_{i}" if i > 1 else name) not in taken)
 
     def insert(self, index: int, lines: list[str]) -> None:
-        self.body[index:index] = ast.parse("\n".join(lines)).body
+        self.body[index:index] = syntax_tree("\n".join(lines)).body
 
     def set_memory(self, wanted: bool) -> None:
         """Add the `memory` argument and result, or take them away."""
@@ -129,9 +134,25 @@ def _own_nodes(function: ast.FunctionDef) -> Iterator[ast.AST]:
         waiting += [] if isinstance(node, (ast.FunctionDef, ast.ClassDef)) else ast.iter_child_nodes(node)
 
 
+def _can_be_written(text: ast.JoinedStr) -> bool:
+    """Python 3.11 reads some f-strings that it cannot write."""
+    try:
+        return meaning(ast.unparse(text)) == ast.dump(ast.Module([ast.Expr(text)], []))
+    except ValueError:
+        return False
+
+
+def meaning(text: str) -> str | None:
+    """The same for texts that differ in layout only, and None for one that is not Python."""
+    try:
+        return ast.dump(syntax_tree(text))
+    except SyntaxError:
+        return None
+
+
 def unparse(node: ast.AST) -> str:
     """As ast.unparse, without the brackets that it puts around a negative exponent or a returned tuple."""
-    text = ast.unparse(ast.fix_missing_locations(node))
+    text = plain = ast.unparse(ast.fix_missing_locations(node))
     for item in ast.walk(node):
         if isinstance(item, ast.Return) and isinstance(item.value, ast.Tuple) and len(item.value.elts) > 1:
             whole = ast.unparse(item.value)
@@ -140,4 +161,5 @@ def unparse(node: ast.AST) -> str:
             whole = ast.unparse(item)
             left, _, right = whole.partition(" = (")
             text = text.replace(whole, f"{left} = {right[:-1]}") if len(item.targets) == 1 and right else text
-    return re.sub(r"\*\* \((-[\d.e+-]+)\)(?! \*\*)", r"** \1", text)
+    text = re.sub(r"\*\* \((-[\d.e+-]+)\)(?! \*\*)", r"** \1", text)
+    return text if text == plain or meaning(text) == meaning(plain) else plain  # the same words may stand elsewhere

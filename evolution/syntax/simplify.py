@@ -1,10 +1,11 @@
 """A filter's departures from the Kalman step, and the filter without each of them."""
 
 import ast
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from evolution.syntax.program import Program, floats, reads, target_of, unparse
+from evolution.syntax.program import Program, floats, meaning, reads, target_of, unparse
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
 from ke.language.excess import callee
@@ -92,9 +93,10 @@ def _optional_operands(statement: ast.stmt, weights: set[str]) -> Iterator[tuple
             else:
                 single = not isinstance(dropped, ast.BinOp) or isinstance(dropped.op, ast.Pow)
                 optional = single and _is_weight(dropped, weights) and bool(reads(dropped) & weights)
-            if optional:
-                yield unparse(dropped), _with(statement, node, kept)
+            if optional and meaning(rest := _with(statement, node, kept)):
+                yield unparse(dropped), rest
 
 
 def _with(statement: ast.stmt, old: ast.BinOp, new: ast.expr) -> str:
-    return ast.unparse(statement).replace(ast.unparse(old), f"({ast.unparse(new)})", 1)
+    whole_words = rf"(?<![\w.]){re.escape(ast.unparse(old))}(?![\w.])"
+    return re.sub(whole_words, lambda _: f"({ast.unparse(new)})", ast.unparse(statement), count=1)

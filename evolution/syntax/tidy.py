@@ -3,9 +3,11 @@
 import ast
 import contextlib
 import itertools
+import keyword
 import re
 
 from evolution.syntax import memory
+from evolution.syntax.names import renamed
 from evolution.syntax.program import Program, is_signal, reads, target_of
 from ke.errors import Refused
 
@@ -69,10 +71,10 @@ def renumbered(source: str) -> str:
     except Refused:
         return source
     signals = [target_of(statement) or "" for statement in program.body if is_signal(statement)]
-    others, names = program.names() - set(signals), {}
+    others, names = program.names() - set(signals) | set(keyword.kwlist), {}
     for name in dict.fromkeys(signals):
         stem = re.sub(r"(_\d+|_b)+$", "", name) or name
         options = (f"{stem}_{i}" if i > 1 else stem for i in itertools.count(1))
         names[name] = next(option for option in options if option not in others)
         others.add(names[name])
-    return re.sub(r"(?<![\w.])\w+", lambda word: names.get(word[0], word[0]), source)
+    return renamed(source, names)

@@ -55,7 +55,12 @@ def _call_native(native: Native, args: tuple, kwargs: dict[str, Any]) -> Any:
         return native.function(*map(narrow, args), **{name: narrow(value) for name, value in kwargs.items()})
     except TypeError as error:
         detail = str(error).rpartition("() ")[2]
-        raise Refused(f"{native.name} does not take these arguments here: {detail}"[:300]) from error
+        raise Refused(f"{native.name} does not take these arguments here: {detail}") from error
+    except KeyError as error:  # an option that it lacks, mostly
+        raise Refused(f"{native.name} does not know {error}") from error
+    except (AttributeError, StopIteration) as error:  # the wrong kind of value, or an empty one
+        given = " and ".join(map(describe, [*args, *kwargs.values()])) or "nothing"
+        raise Refused(f"{native.name} cannot be called with {given}") from error
 
 
 def _instantiate(cls: Class, args: tuple, kwargs: dict[str, Any]) -> Instance:

@@ -4,7 +4,6 @@ import ast
 import builtins
 import symtable
 import types
-import warnings
 from collections.abc import Iterator
 
 from ke.errors import Refused
@@ -13,6 +12,7 @@ from ke.language.excess import callee, excesses
 from ke.language.library.registry import ATTRIBUTES, FIELDS, LIBRARY, METHODS, PRELUDE
 from ke.language.objects import Module
 from ke.language.operators import OPERATOR_METHODS
+from ke.language.parsing import symbols, syntax_tree
 
 _FORBIDDEN_SYNTAX = {
     ast.Global: "`global` keeps state between steps; use `memory`",
@@ -39,9 +39,7 @@ def parse(source: str) -> ast.Module:
     if len(source) > limits.SOURCE_CHARACTERS:
         raise Refused(f"the source is longer than {limits.SOURCE_CHARACTERS} characters")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(source)
-            table = symtable.symtable(source, "filter", "exec")
+        tree, table = syntax_tree(source), symbols(source)
     except SyntaxError as error:
         raise Refused(f"syntax error: {error.msg}", error.lineno) from None
     except (ValueError, RecursionError, MemoryError):
@@ -52,6 +50,7 @@ def parse(source: str) -> ast.Module:
     problems = [
         *_encoding(source),
         *_syntax(nodes),
+        *_nesting(tree),
         *_jumps(tree),
         *excesses(nodes),
         *_names(nodes, table),
@@ -97,6 +96,15 @@ def _syntax(nodes: list[ast.AST]) -> Problems:
             name = node.id if isinstance(node, ast.Name) else node.name
             if _is_dunder(name) and name not in _SPECIAL_METHODS:
                 yield line, f"the dunder name `{name}` is not allowed"
+
+
+def _nesting(tree: ast.Module) -> Problems:
+    level: list[ast.AST] = [tree]
+    for _ in range(limits.NESTING):
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+    for node in level:
+        if line := next((part.lineno for part in ast.walk(node) if hasattr(part, "lineno")), None):
+            yield line, f"the source nests too deeply: the limit is {limits.NESTING} levels"
 
 
 def _jumps(tree: ast.Module) -> Problems:

@@ -7,6 +7,7 @@ from ke.errors import Refused
 
 SOURCE_CHARACTERS = 30_000
 SYNTAX_NODES = 12_000
+NESTING = 100  # of the syntax tree; much deeper, and Python cannot write it back as text
 ELEMENTS = 4096  # in one array or list
 DIMENSIONS = 6
 INTEGER_BITS = 256

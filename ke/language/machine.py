@@ -132,7 +132,7 @@ class Machine:
         except (Refused, RecursionError):
             raise
         except Exception as error:  # NumPy's own verdict on shapes and arguments, mostly
-            raise Refused(f"{type(error).__name__}: {error}"[:300]) from error
+            raise Refused(f"{type(error).__name__}: {error}") from error
         self.state = start
         del self.exits[exits:]
         refusals: list[Refused] = []

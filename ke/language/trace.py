@@ -16,10 +16,11 @@ from ke.language import checks, harness, library  # noqa: F401  (importing the l
 from ke.language.arrays import Array, Form, Kind, merge, settle
 from ke.language.calls import call
 from ke.language.convert import as_array, iterate
-from ke.language.graph import Step
+from ke.language.graph import Hazard, Step
 from ke.language.interpreter import Interpreter
 from ke.language.machine import Machine, PathEnded, current, machine
 from ke.language.objects import Function, List, Native, describe
+from ke.language.parsing import syntax_tree
 
 MEMORY_SIZE = 8
 Place = tuple[int, int]  # the line and column of a number in the source
@@ -67,16 +68,22 @@ def _traced(outputs: Callable[[], list[np.ndarray]]) -> Step:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             state = outputs()
             flags = np.array(list(running.hazards), dtype=np.int64)
-            return Step.from_graph(running.graph, [*state, flags], running.hazards.values())
+            hazards = [Hazard(hazard.line, _one_line(hazard.reason)) for hazard in running.hazards.values()]
+            return Step.from_graph(running.graph, [*state, flags], hazards)
     except Refused as refusal:
-        raise Refused(refusal.reason, refusal.line or running.line) from refusal
+        raise Refused(_one_line(refusal.reason), refusal.line or running.line) from refusal
     except PathEnded:
         hazard = list(running.hazards.values())[-1]
-        raise Refused(hazard.reason, hazard.line) from None
+        raise Refused(_one_line(hazard.reason), hazard.line) from None
     except RecursionError:
         raise Refused("the source nests too deeply", running.line) from None
     finally:
         current.reset(token)
+
+
+def _one_line(reason: str) -> str:
+    """A reason may quote the source, and it goes to terminals, to files and back to the model."""
+    return "".join(character if character.isprintable() else "?" for character in " ".join(reason.split())[:300])
 
 
 def _entry(tree: ast.Module, interpreter: Interpreter) -> Function:
@@ -138,7 +145,7 @@ def _harness(name: str) -> Any:
 @functools.cache
 def _harness_tree() -> ast.Module:
     """Without line numbers, which a reader would look up in the filter."""
-    tree = ast.parse(inspect.getsource(harness))
+    tree = syntax_tree(inspect.getsource(harness))
     tree.body = [node for node in tree.body if isinstance(node, (ast.Import, ast.FunctionDef))]
     for node in ast.walk(tree):
         node.lineno = None  # type: ignore[attr-defined]

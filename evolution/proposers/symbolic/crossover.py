@@ -9,6 +9,7 @@ from evolution.proposers.symbolic.site import Inapplicable, pick
 from evolution.syntax import memory
 from evolution.syntax.program import Program, floats, outline, reads, target_of
 from evolution.syntax.simplify import is_adjustment
+from ke.language.parsing import expression
 
 
 def cross(program: Program, donor: Program, problem: Problem, rng: random.Random) -> None:
@@ -73,7 +74,7 @@ def _move_memory(statements: list[ast.stmt], donor: Program, program: Program, m
                 raise Inapplicable
             moved[slots] = free
         index = memory.index_of(moved[slots], not isinstance(node.slice, ast.Slice))
-        node.slice = ast.parse(f"_[{index}]", mode="eval").body.slice  # type: ignore[attr-defined]
+        node.slice = expression(f"_[{index}]").slice  # type: ignore[attr-defined]
     if used:
         program.set_memory(True)
 

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from evolution.proposers.symbolic.roles import GAIN, Role, is_covariance, is_vector
 from evolution.proposers.symbolic.signals import factor, length_factor, running_average
 from evolution.proposers.symbolic.site import Inapplicable, Site, Vector, pick
+from ke.language.parsing import expression
 
 Part = Callable[[Site, str], None]
 
@@ -118,7 +119,7 @@ def vary_constant(site: Site) -> None:
         if _is_coefficient(child, parent)
     ]
     parent, child = pick(site.rng, ((place, 1) for place in places))
-    varying = ast.BinOp(child, ast.Mult(), ast.parse(factor(site), mode="eval").body)  # type: ignore[arg-type]
+    varying = ast.BinOp(child, ast.Mult(), expression(factor(site)))  # type: ignore[arg-type]
     for field, value in ast.iter_fields(parent):
         if value is child:
             setattr(parent, field, varying)

@@ -14,6 +14,7 @@ from evolution.syntax.program import Program, floats, is_signal, line_count, out
 from evolution.syntax.simplify import departures, is_adjustment
 from evolution.syntax.tidy import defines, tidied
 from ke.errors import InputError, Refused
+from ke.language.parsing import syntax_tree
 
 _TRIES = 60
 
@@ -121,7 +122,7 @@ class _Editor:
             ({*blocks.spatial["n"], *blocks.spatial["m"]}, blocks.definition),
         ]
         for names, text in definitions + [({name}, text) for name, text in HELPERS.items()]:
-            if names & used and outline(node := ast.parse(text).body[0]) not in present:
+            if names & used and outline(node := syntax_tree(text).body[0]) not in present:
                 if any(names & defines(other) for other in program.prelude):
                     raise Inapplicable  # the parent has its own meaning for that name
                 program.prelude.append(node)

@@ -59,10 +59,11 @@ def reduce(function: Any, iterable: Any, /, *initial: Any) -> Any:
 
 _OPERATORS = {
     **{"add": ast.Add, "sub": ast.Sub, "mul": ast.Mult, "truediv": ast.Div, "pow": ast.Pow, "matmul": ast.MatMult},
-    **{"neg": ast.USub, "lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE, "eq": ast.Eq, "ne": ast.NotEq},
+    **{"lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE, "eq": ast.Eq, "ne": ast.NotEq},
 }
 for _name, _op in _OPERATORS.items():
-    function("operator", _name)(functools.partial(operate, _op))
+    function("operator", _name)(functools.partial(lambda op, a, b, /: operate(op, a, b), _op))
+function("operator", "neg")(lambda a, /: operate(ast.USub, a))
 
 
 @function("operator", "itemgetter")

@@ -20,9 +20,9 @@ MEMORY = 400
 ORDINARY, AWKWARD = 16, 8  # awkward inputs have zeros and ties, and may fail where NumPy goes on
 NOISE = Noise(*(scale * torch.eye(size, dtype=torch.float64) for scale, size in ((0.3, 4), (2.0, 2), (5.0, 4))))
 
-_MODULES = "scipy.linalg scipy.special scipy.stats scipy.spatial.distance numpy.typing collections.abc abc collections "
-_MODULES += "contextlib copy dataclasses functools heapq itertools operator statistics types typing warnings"
-_NAMES = {
+MODULES = "scipy.linalg scipy.special scipy.stats scipy.spatial.distance numpy.typing collections.abc abc collections "
+MODULES += "contextlib copy dataclasses functools heapq itertools operator statistics types typing warnings"
+NAMES = {
     "a": "x[0]",
     "b": "x[1]",
     "p": "float(x[2])",  # Python floats
@@ -63,8 +63,8 @@ def as_filter(snippet, typed=False):
     *body, last = ast.parse(snippet).body
     body.append(ast.Return(last.value) if isinstance(last, ast.Expr) else last)
     words = set(re.findall(r"\w+", snippet))
-    code = [f"{name} = {value}" for name, value in _NAMES.items() if name in words] + list(map(ast.unparse, body))
-    imports = "".join(f"import {module}\n" for module in _MODULES.split() if f"{module}." in snippet)
+    code = [f"{name} = {value}" for name, value in NAMES.items() if name in words] + list(map(ast.unparse, body))
+    imports = "".join(f"import {module}\n" for module in MODULES.split() if f"{module}." in snippet)
     function = "def snippet(F, H, Q, R, x, P, z, memory):\n" + textwrap.indent("\n".join(code), "    ")
     return imports + function + _FRAME.format(types=_TYPES if typed else "0")
 
