@@ -31,12 +31,12 @@ class KalmanNet(NetworkModule):
         task: Task = "nsp",
         input_width: int = 5,
         gain_width: int = 40,
-        unit_length: bool = True,
-        learning_rate: float = 0.005,
+        unit_length: bool = False,
+        learning_rate: float = 0.01,
         weight_decay: float = 0.01,
         batch_rows: int = 1024,
         window: int = 64,
-        patience: int = 12,
+        patience: int = 5,
         engine: EngineName = "auto",
     ) -> None:
         super().__init__(task, engine)

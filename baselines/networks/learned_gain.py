@@ -39,9 +39,18 @@ class LearnedGain(Network):
 
     def adapt(self, train: Trial, noise: Noise) -> None:
         H, steps = self._H(), min(len(train.tracks.states) // len(train.tracks), 100)
+        if self.system.doppler:
+            noise = noise._replace(R=self._turned_reading_noise(train))
         gain, P = fixed_gain(H.new_tensor(self.system.F), H, noise, list(self.system.position), steps)
         self.state_scale, self.reading_scale = P.diagonal().sqrt(), (H @ P @ H.T + noise.R).diagonal().sqrt()
         self.first_gain = (gain * self.reading_scale / self.state_scale[:, None]).contiguous()
+
+    def _turned_reading_noise(self, train: Trial) -> Tensor:
+        """R in the turning axes. Unlike the least-squares one, it includes the error of taking H from the reading."""
+        readings, states = train.tracks.observations[None], train.tracks.states[None]
+        state_axes, reading_axes = self._axes(readings)
+        errors = (reading_axes @ readings[..., None] - self._H() @ state_axes @ states[..., None])[0, ..., 0]
+        return errors.square().nanmean(0).diag()
 
     def inputs(self, trial: Trial) -> list[Tensor]:
         past = history(trial)

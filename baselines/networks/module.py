@@ -23,7 +23,7 @@ from ke.filtering.noise import positive_definite
 from ke.filtering.trial import Trial
 from ke.training.module import FilterModule
 
-_WARM_UP = 20  # steps
+_WARM_UP = 20  # steps, or a fifth of a short fit
 
 
 class NetworkModule(FilterModule):
@@ -72,8 +72,9 @@ class NetworkModule(FilterModule):
         )
         steps = self.trainer.estimated_stepping_batches
         steps = steps if steps > 0 else math.inf  # with no end in sight, the rate stays up
+        warm_up = min(_WARM_UP, steps / 5)
         schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min((step + 1) / _WARM_UP, 1) * max(1 - step / steps, 0)
+            optimizer, lambda step: min((step + 1) / warm_up, 1) * max(1 - step / steps, 0)
         )
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 

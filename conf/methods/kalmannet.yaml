@@ -1,4 +1,4 @@
 model:
   class_path: baselines.kalmannet.KalmanNet
 trainer:
-  max_epochs: 30  # the learning rate falls to zero over them
+  max_epochs: 10  # the learning rate falls to zero over them
