@@ -34,6 +34,7 @@ class OKF(FilterModule):
     steps_per_epoch = 20
     factors: Parameters
     _engine: Engine
+    _converged = False
 
     def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
         super().__init__(task, engine)
@@ -48,19 +49,30 @@ class OKF(FilterModule):
         self._optimizer = BFGS(self.factors.vector, TOLERANCE, PATIENCE)
         return self._optimizer
 
+    def on_fit_start(self) -> None:
+        self.trainer.should_stop |= self._converged  # a resumed fit would take one more step
+
     def on_train_start(self) -> None:
         self._engine = self.filters["kf"].engine(self.engine, self.device)
 
     def training_step(self, tracks: Tracks) -> Tensor:
-        return log_rmse(self._engine, self.trial("train", tracks), self.factors)
+        """Every rank runs the whole split and takes rank 0's loss, so that their line searches stay in step."""
+        loss = log_rmse(self._engine, self.trial("train", tracks), self.factors)
+        return loss + (self.trainer.strategy.broadcast(loss.item()) - loss.detach())
 
     def on_train_batch_end(self, *args: Any) -> None:
         self.filters["okf"] = replace(self.filters["kf"], noise=self.factors()[0].detach())
         self.log("train/rmse", math.exp(self._optimizer.losses[-1]), prog_bar=True, batch_size=1)
-        self.trainer.should_stop |= self._optimizer.converged
+        self._converged = self._optimizer.converged
+        self.trainer.should_stop |= self._converged
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["converged"] = self._converged
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        self._converged = bool(checkpoint.get("converged"))
         if not hasattr(self, "factors"):  # their sizes come from the data
             self.factors = _start(self.filters["kf"])
 

@@ -1,23 +1,33 @@
-"""One iteration of the search: parents are drawn, children proposed, and those that run join their island."""
+"""One iteration of the search: children are proposed for the parents drawn, and those that run join their island.
 
+Every rank holds all the islands. It asks for and scores its share of the children, and then all ranks admit all of
+them in one order. So a seed decides the result, whatever the ranks and workers, and whenever the replies arrive.
+"""
+
+import functools
 import hashlib
 import itertools
 import math
-from collections import Counter
+from collections.abc import Sequence
+from concurrent.futures import Future
 from dataclasses import replace
-from typing import Any
 
-from evolution.candidate import Attempt, Candidate
-from evolution.judge import Hopeless, Judge, digest
+from evolution.asking import Asker
+from evolution.candidate import Attempt, Candidate, Family
+from evolution.judge import Assessment, Hopeless, Judge, digest
+from evolution.ledger import Ledger
 from evolution.population import Population
-from evolution.proposers.base import Parent, Problem, Proposer, Request
+from evolution.proposers.base import Parent, Reply, Request
 from evolution.weaknesses import weaknesses
-from evolution.workers import Workers
+from evolution.workers import Workers, as_they_finish, results
 from ke.errors import Refused
+from ke.filtering.noise import Noise
 
 _HOPELESS = 3  # times the start's error
 _REFUSALS_SHOWN = 3
 _BEHAVIOURS_SENT = 2000
+
+Outcome = Assessment | Refused | None  # None for a text that is known
 
 
 def derived_seed(*parts: object) -> int:
@@ -25,95 +35,86 @@ def derived_seed(*parts: object) -> int:
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=4).digest()) >> 1
 
 
-class Ledger:
-    """What the search has tried so far."""
-
-    def __init__(self) -> None:
-        self.statuses: Counter[str] = Counter()
-        self.tokens = 0
-        self.behaviours: dict[str, None] = {}  # a set that keeps its order
-        self.refusals: list[str] = []  # the latest reasons
-
-    @property
-    def attempts(self) -> int:
-        return self.statuses.total()
-
-    def state_dict(self) -> dict[str, Any]:
-        return vars(self) | {"statuses": dict(self.statuses), "behaviours": list(self.behaviours)}
-
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, statuses=Counter(state["statuses"]), behaviours=dict.fromkeys(state["behaviours"]))
-
-
 class Breeder:
     def __init__(
-        self, problem: Problem, workers: Workers, population: Population, ledger: Ledger, start: Candidate
+        self, asker: Asker, workers: Workers, population: Population, ledger: Ledger, start: Candidate, children: int
     ) -> None:
-        self.workers, judge = workers, workers.judge
-        self.problem, self.judge, self.population, self.ledger, self.start = problem, judge, population, ledger, start
+        self.asker, self.workers, self.judge, self.ranks = asker, workers, workers.judge, workers.ranks
+        self.population, self.ledger, self.start, self.children = population, ledger, start, children
+        self._bound, self._first_noise, behaviour = self.ranks.first(self._footing)
+        ledger.behaviours.setdefault(behaviour)
+        self._weaknesses = functools.lru_cache(1024)(self._weaknesses_of)
+
+    def _footing(self) -> tuple[float, Noise, str]:
+        judge, start = self.judge, self.start
         draft = judge.draft(start.source, start.noise)
-        self._bound = _HOPELESS * judge.rmse(draft, judge.probe)
+        bound = _HOPELESS * judge.rmse(draft, judge.probe)
         # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
         # nearer to least squares does as well, it gives new structures a much better start.
-        if problem.fitted:
+        if self.asker.problem.fitted:
             near = judge.fitted(judge.draft(start.source, judge.least_squares), effort=3)
             draft = near if math.isclose(judge.rmse(near, judge.train), start.train_rmse, rel_tol=2e-3) else draft
-        self._first_noise = draft.noise
-        ledger.behaviours.setdefault(judge.behaviour(draft))
+        return bound, draft.noise.to("cpu"), judge.behaviour(draft)
 
-    def breed(
-        self, proposer: Proposer, families: list[tuple[int, list[Candidate], int]], children: int, cycle: int
-    ) -> list[Attempt]:
-        """Each family is an island, the parents drawn from it, and a seed."""
-        best = [min(parents, key=lambda parent: parent.train_rmse) for _, parents, _ in families]
-        weak = {parent: self._weaknesses(parent) for parent in dict.fromkeys(best) if proposer.reads_feedback}
-        requests = [
-            Request(
-                tuple(Parent(parent.source, parent.train_rmse) for parent in parents),
-                children,
-                seed,
-                weak.get(fittest, ""),
-                tuple(self.ledger.refusals),
-            )
-            for (_, parents, seed), fittest in zip(families, best, strict=True)
-        ]
-        pending: list[tuple[Attempt, list[Candidate]]] = []
-        for (island, parents, _), reply in zip(families, proposer.propose(self.problem, requests), strict=True):
-            self.ledger.tokens += reply.tokens
-            self.population.children[parents[0].id] += max(len(reply.sources), 1)
-            for source in reply.sources or [""]:
-                number, author = self.ledger.attempts + len(pending) + 1, reply.proposer or proposer.name
-                attempt = Attempt(number, cycle, island, author, [parent.id for parent in parents], source)
+    def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
+        """`ahead` are asked for too, and are to be the first families of the next call."""
+        broods = self.ranks.deal(families, lambda own: self._broods(own, self.ranks.share(ahead)))
+        for family, (reply, outcomes) in zip(families, broods, strict=True):
+            self.ledger.charge(reply)
+            self.population.children[family.parents[0].id] += max(len(reply.sources), 1)
+            author, parents = reply.proposer or self.asker.proposer.name, [parent.id for parent in family.parents]
+            for source, outcome in itertools.zip_longest(reply.sources or [""], outcomes):
+                attempt = Attempt(self.ledger.attempts + 1, cycle, family.island, author, parents, source)
                 attempt.reason = None if source else reply.problem
-                pending.append((attempt, parents))
-        return self.admit(pending)
+                self._admit(attempt, family.parents, outcome)
 
-    def admit(self, pending: list[tuple[Attempt, list[Candidate]]]) -> list[Attempt]:
-        """Workers run in any order, but all that depends on order is done here, so a seed decides the result."""
-        written = [(attempt, parents) for attempt, parents in pending if attempt.source and self._is_new(attempt)]
+    def plant(self, sources: dict[str, str]) -> list[Attempt]:
+        """Filters by their authors' names, as children of the start, on one island after another."""
+        outcomes = self.ranks.deal(list(sources.values()), lambda own: results(self._assess(own, self.start)))
+        attempts = [
+            Attempt(i + 1, 0, i % len(self.population.islands), author, source=source)
+            for i, (author, source) in enumerate(sources.items())
+        ]
+        for attempt, outcome in zip(attempts, outcomes, strict=True):
+            self._admit(attempt, [self.start], outcome)
+        return attempts
+
+    def _broods(self, families: Sequence[Family], ahead: Sequence[Family]) -> list[tuple[Reply, list[Outcome]]]:
+        replies = self.asker.ask([self._request(family) for family in (*families, *ahead)])[: len(families)]
+        jobs = {i: self._assess(reply.sources, families[i].parents[0]) for i, reply in as_they_finish(replies)}
+        return [(reply.result(), results(jobs[i])) for i, reply in enumerate(replies)]
+
+    def _request(self, family: Family) -> Request:
+        best = min(family.parents, key=lambda parent: parent.train_rmse)
+        parents = tuple(Parent(parent.source, parent.train_rmse) for parent in family.parents)
+        weak = self._weaknesses(best) if self.asker.proposer.reads_feedback else ""
+        return Request(parents, self.children, family.seed, weak, family.refusals)
+
+    def _assess(self, sources: Sequence[str], parent: Candidate) -> list[Future[Outcome]]:
         # Knowing them only saves a worker the fitting, so the latest will do.
         latest = set(itertools.islice(reversed(self.ledger.behaviours), _BEHAVIOURS_SENT))
-        settings = self.problem.max_lines, self._bound, latest
-        noises = [parents[0].noise if parents[0].id else self._first_noise for _, parents in written]
-        calls = [(attempt.source, noise, *settings) for (attempt, _), noise in zip(written, noises, strict=True)]
-        for (attempt, parents), outcome in zip(written, self.workers.map(Judge.assess, calls), strict=True):
-            if isinstance(outcome, Refused):
-                self._refuse(attempt, outcome)
-            elif outcome.candidate is None or outcome.behaviour in self.ledger.behaviours:
-                attempt.status = "duplicate"
-            else:
-                self.ledger.behaviours |= dict.fromkeys(
-                    [outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)]
-                )
-                self._accept(attempt, outcome.candidate, parents)
-        self.ledger.statuses.update(attempt.status for attempt, _ in pending)
-        return [attempt for attempt, _ in pending]
+        settings = parent.noise if parent.id else self._first_noise, self.asker.problem.max_lines, self._bound, latest
+        skipped: Future[Outcome] = Future()
+        skipped.set_result(None)
+        return [
+            self.workers.submit(Judge.assess, source, *settings)
+            if source and digest(source) not in self.ledger.behaviours
+            else skipped
+            for source in sources
+        ]
 
-    def _is_new(self, attempt: Attempt) -> bool:
-        """By its text, which costs nothing to check."""
-        if digest(attempt.source) in self.ledger.behaviours:
+    def _admit(self, attempt: Attempt, parents: list[Candidate], outcome: Outcome) -> None:
+        if not attempt.source:
+            attempt.status = "empty"
+        elif isinstance(outcome, Refused):
+            self._refuse(attempt, outcome)
+        elif outcome is None or outcome.candidate is None or outcome.behaviour in self.ledger.behaviours:
             attempt.status = "duplicate"
-        return attempt.status != "duplicate"
+        else:
+            behaviours = outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)
+            self.ledger.behaviours |= dict.fromkeys(behaviours)
+            self._accept(attempt, outcome.candidate, parents)
+        self.ledger.enter(attempt)
 
     def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> None:
         earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})
@@ -127,6 +128,6 @@ class Breeder:
             others = [reason for reason in self.ledger.refusals if reason != refusal.reason]
             self.ledger.refusals = [*others, refusal.reason][-_REFUSALS_SHOWN:]
 
-    def _weaknesses(self, parent: Candidate) -> str:
+    def _weaknesses_of(self, parent: Candidate) -> str:
         draft = self.judge.draft(parent.source, parent.noise)
         return weaknesses(self.judge.train, draft.engine.estimate(self.judge.train, draft.noise, draft.constants))

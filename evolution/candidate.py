@@ -26,6 +26,23 @@ class Candidate:
         return cls(**saved | {"noise": Noise(**saved["noise"])})
 
 
+@dataclass(frozen=True)
+class Family:
+    """What one request is made from."""
+
+    island: int
+    parents: list[Candidate]
+    seed: int
+    refusals: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"parents": [parent.to_dict() for parent in self.parents]}
+
+    @classmethod
+    def from_dict(cls, saved: dict[str, Any]) -> "Family":
+        return cls(**saved | {"parents": [Candidate.from_dict(parent) for parent in saved["parents"]]})
+
+
 @dataclass
 class Attempt:
     """One line of attempts.jsonl."""

@@ -1,6 +1,7 @@
 """Screens, fits and scores candidates. It is given the training and validation splits, and no other."""
 
 import ast
+import bisect
 import contextlib
 import hashlib
 import math
@@ -20,6 +21,7 @@ from ke.fitting.constants import rounded, trace_for_fitting, with_numbers
 from ke.fitting.fit import fit
 from ke.language.trace import trace
 
+_MOST_STEPS = 100_000
 _PROBE_STEPS = 1000
 _SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is 50 times slower
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
@@ -27,6 +29,19 @@ _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than
 
 def digest(text: str) -> str:
     return hashlib.blake2b(text.encode(errors="replace"), digest_size=8).hexdigest()
+
+
+def bounded(train: Trial) -> Trial:
+    """A fixed sample of a large split: whole tracks, or the starts of 32 if they are long."""
+    tracks = train.tracks
+    if len(tracks.states) <= _MOST_STEPS:
+        return train
+    order = torch.randperm(len(tracks), generator=torch.Generator().manual_seed(0))
+    count = max(int((tracks.lengths[order].cumsum(0) <= _MOST_STEPS).sum()), 32)
+    tracks = tracks.select(sorted(order[:count].tolist()))
+    longest = bisect.bisect(range(_MOST_STEPS), _MOST_STEPS, key=lambda n: int(tracks.lengths.clamp(max=n + 1).sum()))
+    sample = Trial(train.system, train.task, tracks.head(longest))
+    return sample if len(sample.rows) >= _PROBE_STEPS else train  # the truth may be sparse
 
 
 def _part_of(trial: Trial, steps: int, fewest_tracks: int) -> Trial:
@@ -129,7 +144,7 @@ class Judge:
 
     def score(self, draft: Draft) -> Candidate:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
-        return Candidate(draft.source, draft.noise, *errors, size(draft.source))
+        return Candidate(draft.source, draft.noise.to("cpu"), *errors, size(draft.source))
 
     def rewritten(self, source: str, noise: Noise, effort: int, digits: int) -> Candidate:
         """Fitted, and scored from the text that this leaves. With no effort its constants are only rounded."""

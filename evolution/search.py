@@ -1,5 +1,6 @@
 """The island search as a LightningModule: a step is an iteration on every island, and an epoch is a cycle."""
 
+import itertools
 import random
 from dataclasses import replace
 from pathlib import Path
@@ -9,14 +10,18 @@ import torch
 from lightning import Callback
 
 from baselines.okf import converged_okf
-from evolution.breeding import Breeder, Ledger, derived_seed
+from evolution.asking import Asker
+from evolution.breeding import Breeder, derived_seed
+from evolution.budget import Budget, is_out_of_time
+from evolution.callbacks.closing import Closing
 from evolution.callbacks.files import SearchFiles
 from evolution.callbacks.migration import Migration
 from evolution.callbacks.wandb import SearchCharts
 from evolution.callbacks.winner import WinnerSelection
-from evolution.callbacks.workers import StopWorkers
-from evolution.candidate import Attempt, Candidate
-from evolution.judge import Judge
+from evolution.candidate import Candidate, Family
+from evolution.journal import Journal
+from evolution.judge import Judge, bounded
+from evolution.ledger import Ledger
 from evolution.population import Population
 from evolution.proposers.base import Problem, Proposer
 from evolution.proposers.symbolic import SymbolicProposer
@@ -27,8 +32,17 @@ from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError
 from ke.filtering.files import read_source
+from ke.filtering.noise import Noise
+from ke.filtering.trial import Trial
 from ke.language.trace import MEMORY_SIZE
+from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
+
+_LEAST = {
+    **dict.fromkeys("islands island_size iterations prompts children max_lines workers".split(), 1),
+    **dict.fromkeys("candidate_budget token_budget".split(), 1),
+    **dict.fromkeys("restarts fit_iterations parsimony memory_size".split(), 0),
+}
 
 
 class Search(FilterModule):
@@ -51,13 +65,16 @@ class Search(FilterModule):
         evolve: False draws every child from the start, as a control for what evolution adds.
         notes: What you know of the problem. Language models get it with the benchmark's description.
         seed_filters: A folder of .py filters to put on the islands at the start.
-        workers: Processes that fit and score. By default one a core, up to 16. The result does not depend on it.
+        workers: Processes that fit and score, on each rank. By default one a core, up to 16. No result depends on it.
         engine: What runs the filters. `auto` is `fused` on a CPU and `torch` on a GPU.
+        candidate_budget: End the search after this many attempts, whatever became of them.
+        token_budget: End the search once a language model has read and written this many tokens.
     """
 
+    resumes_mid_epoch = True
     judge: Judge
     workers: Workers | None = None
-    _breeder: Breeder
+    _breeder: Breeder | None = None
 
     def __init__(
         self,
@@ -79,48 +96,52 @@ class Search(FilterModule):
         seed_filters: str | None = None,
         workers: int | None = None,
         engine: EngineName = "auto",
+        candidate_budget: int | None = None,
+        token_budget: int | None = None,
     ) -> None:
         super().__init__(task, engine)
         self.save_hyperparameters(ignore="proposer")  # an object, which a checkpoint must not hold
         self.automatic_optimization = False
-        least = dict.fromkeys(
-            ["islands", "island_size", "iterations", "prompts", "children", "max_lines", "workers"], 1
-        )
-        for name, bound in (
-            least | dict.fromkeys(["restarts", "fit_iterations", "parsimony", "memory_size"], 0)
-        ).items():
+        for name, bound in _LEAST.items():
             if self.hparams[name] is not None and self.hparams[name] < bound:
                 raise InputError(f"{name} must be at least {bound}, not {self.hparams[name]}")
         self.method = {"okf": "oke", "least_squares": "ke"}[start]
         self.steps_per_epoch = iterations
         self.proposer = proposer or SymbolicProposer()
+        if token_budget and isinstance(self.proposer, SymbolicProposer):
+            raise InputError("token_budget is for a language model, and the symbolic proposer uses no tokens")
+        self.budget = Budget(candidate_budget, token_budget)
         self.population, self.ledger = Population(islands, island_size, parsimony), Ledger()
         self.seed = 0
         self.start: Candidate | None = None
+        self.ahead: list[Family] = []  # of the next iteration, and asked for already
         self.okf_curve: list[float] = []  # the train RMSE by iteration, if this run has fitted OKF
         self.verdict: dict[str, Any] = {}  # on the winner
 
     def configure_callbacks(self) -> list[Callback]:
-        return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts(), StopWorkers()]
+        return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts(), Closing()]
 
     def on_fit_start(self) -> None:
         if self.start is None:
             self._seed_files()  # so that a wrong folder is reported before any work
+        self.trainer.should_stop |= self.budget.is_spent(self.ledger)
 
     def on_train_start(self) -> None:
-        """Fits the baselines, unless a checkpoint has brought them."""
-        settings, splits = self.hparams, self.benchmark.splits
-        train, validation = (
-            self.trial(name, getattr(splits, name).to(self.device)) for name in ("train", "validation")
-        )
-        self.judge = Judge(train, validation, settings["memory_size"], self.engine, settings["fit_iterations"])
-        self.workers = Workers(self.judge, settings["workers"])
+        self.ranks.each(self.proposer.check)
+        self.prepare()
+
+    def prepare(self) -> None:
+        """Starts the workers, and fits the baselines unless a checkpoint has brought them."""
+        if self._breeder is not None:
+            return
+        settings, splits, device = self.hparams, self.benchmark.splits, self.trainer.strategy.root_device
+        train, validation = (self.trial(name, getattr(splits, name).to(device)) for name in ("train", "validation"))
+        self.judge = Judge(bounded(train), validation, settings["memory_size"], self.engine, settings["fit_iterations"])
+        self.workers = Workers(self.judge, settings["workers"], self.ranks)
         if self.start is None:
-            self.seed = torch.initial_seed()
-            self.filters["okf"], self.okf_curve = converged_okf(self.filters["kf"], train, self.engine)
-            base = self.filters["okf" if self.method == "oke" else "kf"]
-            self.start = self.judge.score(self.judge.draft(base.source, base.noise))
-            self.adopt(self.start)
+            self.seed, noise, self.okf_curve, self.start = self.ranks.first(lambda: self._begin(train))
+            self.filters["okf"] = replace(self.filters["kf"], noise=noise)
+            self.adopt(self.start, {})
             for island in range(len(self.population.islands)):
                 self.population.add(island, self.start)
         problem = Problem(
@@ -131,35 +152,83 @@ class Search(FilterModule):
             settings["fit_iterations"] > 0,
             settings["max_lines"],
         )
-        self._breeder = Breeder(problem, self.workers, self.population, self.ledger, self.start)
+        journal = Journal(Path(self.ranks.first(lambda: self.trainer.default_root_dir)), self.ranks.rank)
+        asker = Asker(self.proposer, problem, journal)
+        self._breeder = Breeder(asker, self.workers, self.population, self.ledger, self.start, settings["children"])
 
-    def training_step(self, tracks: Tracks, iteration: int) -> dict[str, Any]:
+    def _begin(self, train: Trial) -> tuple[int, Noise, list[float], Candidate]:
+        okf, curve = converged_okf(self.filters["kf"], train, self.engine)
+        base = okf if self.method == "oke" else self.filters["kf"]
+        start = self.judge.score(self.judge.draft(base.source, base.noise))
+        return torch.initial_seed(), okf.noise.to("cpu"), curve, start
+
+    def close(self) -> None:
+        self.proposer.close()
+        if self.workers is not None:
+            self.workers.close()
+        if self._breeder is not None:
+            self.ledger.unscored_tokens = max(self._breeder.asker.paid_tokens() - self.ledger.all_tokens, 0)
+        self._breeder = None
+
+    def training_step(self, tracks: Tracks, iteration: int) -> None:
         """`tracks` is the training split, which the judge holds already."""
-        attempts = self._admit_seed_filters() if self.ledger.attempts == 0 else []
-        families = []
-        for island in range(len(self.population.islands)):
-            for prompt in range(self.hparams["prompts"]):
-                seed = derived_seed(self.seed, self.current_epoch, iteration, island, prompt)
-                parents = self.population.parents(island, random.Random(seed))
-                families.append((island, parents if self.hparams["evolve"] else [self._breeder.start], seed))
-        attempts += self._breeder.breed(self.proposer, families, self.hparams["children"], self.current_epoch)
+        assert self._breeder and self.start
+        try:
+            self._iterate(self._breeder, iteration)
+        except (InputError, Interrupted) as error:  # raised on all ranks, with the islands whole
+            self.interrupted = str(error)
+            raise
         self.log("best", self.population.best.train_rmse, prog_bar=True, logger=False, batch_size=1)
-        self.log("start", self._breeder.start.train_rmse, prog_bar=True, logger=False, batch_size=1)
+        self.log("start", self.start.train_rmse, prog_bar=True, logger=False, batch_size=1)
         self.log("tried", float(self.ledger.attempts), prog_bar=True, logger=False, batch_size=1)
         self.log("train/rmse", self.population.best.train_rmse, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
-        return {"attempts": attempts}
 
-    def adopt(self, winner: Candidate) -> None:
-        """Make this the module's filter."""
-        changes = {"source": winner.source, "noise": winner.noise, "memory_size": self.hparams["memory_size"]}
-        self.filters[self.method] = replace(self.filters["kf"], **changes)
+    def _iterate(self, breeder: Breeder, iteration: int) -> None:
+        self.ledger.unscored_tokens = 0
+        if self.ledger.attempts == 0:
+            self._plant_seed_filters(breeder)
+        families, ahead = self._plan(iteration)
+        breeder.breed(families, self.current_epoch, ahead)
+        self.ahead = ahead
+        if self.budget.is_spent(self.ledger) or (ahead and self.ranks.first(lambda: is_out_of_time(self.trainer))):
+            breeder.breed(ahead, self.current_epoch)  # they are paid for
+            self.ahead, self.trainer.should_stop = [], True
+
+    def _plan(self, iteration: int) -> tuple[list[Family], list[Family]]:
+        """This iteration's families, and half of the next one's, which keep a server busy while these are scored."""
+        prompts, room = self.hparams["prompts"], self.budget.requests_left(self.ledger, self.hparams["children"])
+        asked = {family.seed for family in self.ahead}
+        families = self.ahead + [family for family in self._draw(iteration, prompts) if family.seed not in asked]
+        goes_on = iteration + 1 < self.trainer.num_training_batches and self.global_step + 1 != self.trainer.max_steps
+        ahead = self._draw(iteration + 1, prompts // 2) if goes_on and self.proposer.concurrent else []
+        if room is None:
+            return families, ahead
+        return families[: max(room, len(self.ahead))], ahead[: max(room - len(families), 0)]
+
+    def _draw(self, iteration: int, prompts: int) -> list[Family]:
+        assert self.start
+        families = []
+        for island, prompt in itertools.product(range(len(self.population.islands)), range(prompts)):
+            seed = derived_seed(self.seed, self.current_epoch, iteration, island, prompt)
+            parents = self.population.parents(island, random.Random(seed)) if self.hparams["evolve"] else [self.start]
+            families.append(Family(island, parents, seed, tuple(self.ledger.refusals)))
+        return families
+
+    def adopt(self, winner: Candidate, failures: dict[int, str]) -> None:
+        """Make this the module's filter. `failures` are those that the stress tests have ruled out."""
+        own = self.filters.get(self.method)
+        if own is None or own.source != winner.source or own.noise is not winner.noise:  # keeps a calibration
+            changes = {"source": winner.source, "noise": winner.noise, "memory_size": self.hparams["memory_size"]}
+            self.filters[self.method] = replace(self.filters["kf"], **changes)
         self.verdict = {
             "id": winner.id,
             "proposer": "+".join(winner.proposers) or None,
             "train_rmse": winner.train_rmse,
             "validation_rmse": winner.validation_rmse,
             "size": winner.size,
+            "asked": self.proposer.name,
+            "failed_stress": dict(failures),
         }
 
     def test_step(self, tracks: Tracks) -> None:
@@ -171,8 +240,7 @@ class Search(FilterModule):
         return {
             "proposer": self.verdict["proposer"] or self.verdict.get("asked"),
             "winner": self.verdict | {"source": self.filters[self.method].source},
-            "attempts": dict(self.ledger.statuses),
-            "tokens": self.ledger.tokens,
+            **self.ledger.totals(),
             "front": [{key: getattr(member, key) for key in keys} for member in self.population.front],
         }
 
@@ -187,6 +255,7 @@ class Search(FilterModule):
             "verdict": self.verdict,
             "population": self.population.state_dict(),
             "ledger": self.ledger.state_dict(),
+            "ahead": [family.to_dict() for family in self.ahead],
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -201,6 +270,7 @@ class Search(FilterModule):
         self.start = state["start"] and Candidate.from_dict(state["start"])
         self.population.load_state_dict(state["population"])
         self.ledger.load_state_dict(state["ledger"])
+        self.ahead = [Family.from_dict(family) for family in state.get("ahead", [])]
 
     def _seed_files(self) -> list[Path]:
         folder = self.hparams["seed_filters"]
@@ -209,14 +279,8 @@ class Search(FilterModule):
             raise InputError(f"seed_filters: there is no .py file in {folder}")
         return files
 
-    def _admit_seed_filters(self) -> list[Attempt]:
-        islands, start = len(self.population.islands), self._breeder.start
-        pending = [
-            (Attempt(i + 1, 0, i % islands, f"file:{path.name}", source=read_source(path)), [start])
-            for i, path in enumerate(self._seed_files())
-        ]
-        attempts = self._breeder.admit(pending)
-        for attempt in attempts:
+    def _plant_seed_filters(self, breeder: Breeder) -> None:
+        sources = self.ranks.first(lambda: {f"file:{path.name}": read_source(path) for path in self._seed_files()})
+        for attempt in breeder.plant(sources):
             if attempt.reason:
                 self.print(f"The seed filter {attempt.proposer.removeprefix('file:')} is left out: {attempt.reason}")
-        return attempts

@@ -8,7 +8,7 @@ from ke.errors import Refused
 from ke.filtering.trial import Trial
 from ke.language.harness import transition
 
-_TRACKS, _LAPS = 16, 10
+_TRACKS, _STEPS, _LAPS = 16, 2000, 10
 _BOUND = 10  # times the error of the filter that the search started from
 
 
@@ -44,7 +44,7 @@ def stress_trials(validation: Trial, usual_error: float) -> dict[str, Trial]:
         scenarios.setdefault(name, []).append((states, readings, spans * system.dt))
 
     for i in tracks.lengths.argsort(descending=True, stable=True)[:_TRACKS].tolist():
-        track = tracks.select([i])
+        track = tracks.select([i]).head(_STEPS)
         known = track.states[track.has_truth.all(-1)].numpy()
         if len(known) < 2:
             continue

@@ -6,8 +6,12 @@ from typing import Any
 def story(details: dict[str, Any]) -> str:
     winner, counts = details["winner"], details["attempts"]
     tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items(), key=lambda item: -item[1]))
-    tokens = f", {details['tokens']} tokens" * bool(details["tokens"])
-    lines = ["", f"{sum(counts.values())} attempts: {tally}{tokens}."]
+    lines = ["", f"{sum(counts.values())} attempts{': ' * bool(tally)}{tally}."]
+    if details["tokens"] or details["prompt_tokens"] or details["retries"]:
+        usage = "{requests} requests and {retries} retries: {prompt_tokens} tokens read, {tokens} tokens written."
+        lines += [usage.format(**details)]
+    if details["unscored_tokens"]:
+        lines += [f"{details['unscored_tokens']} more tokens are in replies that were saved but not scored."]
     if winner["proposer"] is None:
         verdict = "No candidate both beat the start and passed the stress tests, so the start is returned"
         lines += [f"{verdict} (proposer: {details['proposer']}):"]

@@ -2,10 +2,8 @@
 
 import contextlib
 import os
-import signal
-import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
 import loky
@@ -13,6 +11,9 @@ import torch
 
 from evolution.judge import Judge
 from ke.errors import Refused
+from ke.training import interrupts
+from ke.training.ranks import Ranks
+from ke.training.watch import end_with
 
 T = TypeVar("T")
 _MOST = 16  # each holds its own copy of torch and of the data
@@ -20,27 +21,50 @@ _own: list[Judge] = []
 
 
 class Workers:
-    def __init__(self, judge: Judge, count: int | None) -> None:
-        self.judge, self._pool = judge, None
-        count = count or (min(loky.cpu_count(only_physical_cores=True), _MOST) if judge.device.type == "cpu" else 1)
+    def __init__(self, judge: Judge, count: int | None, ranks: Ranks) -> None:
+        self.judge, self.ranks, self._pool = judge, ranks, None
+        cores = loky.cpu_count(only_physical_cores=True) // ranks.on_these_cores()
+        count = count or (min(cores, _MOST) if judge.device.type == "cpu" else 1)
         if count > 1:
             self._pool = loky.ProcessPoolExecutor(
-                count, initializer=_start, initargs=(judge,), env={"OMP_NUM_THREADS": "1"}
+                count, initializer=_start, initargs=(judge, os.getpid()), env={"OMP_NUM_THREADS": "1"}
             )
             self._pool.submit(int)  # they start up while the caller goes on
 
+    def submit(self, work: Callable[..., Any], *call: Any) -> Future:
+        """work(judge, *call), on this rank. A refusal is a result."""
+        interrupts.check()
+        if self._pool is not None:
+            return self._pool.submit(_in_worker, work, call)
+        future: Future = Future()
+        with _one_thread():  # as in a worker, so that rounding does not depend on their number
+            future.set_result(_guarded(work, self.judge, call))
+        return future
+
     def map(self, work: Callable[..., T], calls: Sequence[tuple]) -> list[T | Refused]:
-        """work(judge, *call) for each call, in order. A refusal is a result."""
-        if self._pool is None:
-            with _one_thread():  # as in a worker, so that rounding does not depend on their number
-                return [_guarded(work, self.judge, call) for call in calls]
-        waiting = [self._pool.submit(_in_worker, work, call) for call in calls]
-        return [future.result() for future in waiting]
+        """The result of each call, in order, with the calls spread over all ranks."""
+        return self.ranks.deal(calls, lambda own: results([self.submit(work, *call) for call in own]))
 
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
             self._pool = None
+
+
+def as_they_finish(futures: Sequence[Future[T]]) -> Iterator[tuple[int, T]]:
+    """Each one's index and result. The wait ends if the run is asked to stop."""
+    waiting = dict(enumerate(futures))
+    while waiting:
+        done = wait(waiting.values(), 0.1, FIRST_COMPLETED).done
+        for index in [index for index, future in waiting.items() if future in done]:
+            interrupts.check()  # first, since the signal may be why it has failed
+            yield index, waiting.pop(index).result()
+        interrupts.check()
+
+
+def results(futures: Sequence[Future[T]]) -> list[T]:
+    finished = dict(as_they_finish(futures))
+    return [finished[index] for index in range(len(futures))]
 
 
 @contextlib.contextmanager
@@ -53,18 +77,11 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _start(judge: Judge) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the main process
+def _start(judge: Judge, parent: int) -> None:
+    interrupts.ignore()
+    end_with(parent)
     torch.set_num_threads(1)
     _own.append(judge)
-    threading.Thread(target=_end_with, args=(os.getppid(),), daemon=True).start()
-
-
-def _end_with(parent: int) -> None:
-    """A main process that is killed cannot stop its workers."""
-    while os.getppid() == parent:
-        time.sleep(1)
-    os._exit(1)
 
 
 def _in_worker(work: Callable[..., Any], call: tuple) -> Any:

@@ -1,44 +1,63 @@
-"""Writes attempts.jsonl and best_filter.py into the run folder."""
+"""Writes attempts.jsonl and best_filter.py into the run folder, each before the checkpoint that counts on it."""
 
 import dataclasses
 import json
+import os
+import shutil
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, Trainer
 
+from evolution import journal
+from ke.atomic import write_whole
 from ke.errors import InputError
+
+_LOG, _FILTER = "attempts.jsonl", "best_filter.py"
 
 
 def read_attempts(trainer: Trainer) -> list[dict[str, Any]]:
-    with _log(trainer).open(encoding="utf-8") as file:
+    with Path(trainer.default_root_dir, _LOG).open(encoding="utf-8") as file:
         return [json.loads(line) for line in file]
-
-
-def _log(trainer: Trainer) -> Path:
-    return Path(trainer.default_root_dir, "attempts.jsonl")
 
 
 class SearchFiles(Callback):
     def on_fit_start(self, trainer: Trainer, search: Any) -> None:
-        if search.start is None and Path(trainer.default_root_dir, "best_filter.py").exists():
-            raise InputError(f"{trainer.default_root_dir} holds another search's files: choose another folder")
+        search.ranks.first(lambda: self._open(trainer, search))
 
-    def on_train_start(self, trainer: Trainer, search: Any) -> None:
-        """A resumed run repeats what came after its checkpoint, so those lines go."""
-        path = _log(trainer)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        lines = path.read_bytes().splitlines(keepends=True) if path.exists() else []
-        path.write_bytes(b"".join(lines[: search.ledger.attempts]))
+    def _open(self, trainer: Trainer, search: Any) -> None:
+        folder = Path(trainer.default_root_dir)
+        if search.start is None and any((folder / name).exists() for name in (_FILTER, journal.FOLDER)):
+            raise InputError(f"{folder} holds another search's files: choose another folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        origin = Path(trainer.ckpt_path).resolve().parent.parent if trainer.ckpt_path else folder
+        if not (folder / _LOG).exists() and (origin / _LOG).exists():  # it goes on in another folder
+            if (origin / journal.FOLDER).is_dir():
+                shutil.copytree(origin / journal.FOLDER, folder / journal.FOLDER, dirs_exist_ok=True)
+            write_whole(folder / _LOG, (origin / _LOG).read_bytes())
+        # A resumed run repeats what came after its checkpoint, so those lines go.
+        lines = (folder / _LOG).read_bytes().splitlines(keepends=True) if (folder / _LOG).exists() else []
+        write_whole(folder / _LOG, b"".join(lines[: search.ledger.attempts]))
 
-    def on_train_batch_end(self, trainer: Trainer, search: Any, outputs: Any, *args: Any) -> None:
-        with _log(trainer).open("a", encoding="utf-8") as file:
-            file.writelines(json.dumps(dataclasses.asdict(attempt)) + "\n" for attempt in outputs["attempts"])
+    def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
+        self._write(trainer, search)
 
-    def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
+    on_train_epoch_end = on_fit_end = on_train_batch_end
+
+    def on_exception(self, trainer: Trainer, search: Any, exception: BaseException) -> None:
+        if search.interrupted:
+            self._write(trainer, search)
+
+    def _write(self, trainer: Trainer, search: Any) -> None:
+        attempts, search.ledger.unlogged = search.ledger.unlogged, []
+        if not trainer.is_global_zero or search.start is None:
+            return
+        with Path(trainer.default_root_dir, _LOG).open("a", encoding="utf-8") as file:
+            file.writelines(json.dumps(dataclasses.asdict(attempt)) + "\n" for attempt in attempts)
+            file.flush()
+            os.fsync(file.fileno())
         proposer = search.verdict["proposer"]
         origin = f"Found by {ascii(proposer)[1:-1]}" if proposer else "The start of the search"
         header = f"# {origin} for {search.fitted_on}, {search.task}.\n"
         header += "# It goes with the Q, R and P0 in checkpoints/best.ckpt.\n"
-        source = search.filters[search.method].source
-        Path(trainer.default_root_dir, "best_filter.py").write_text(header + source, encoding="utf-8")
+        write_whole(Path(trainer.default_root_dir, _FILTER), (header + search.filters[search.method].source).encode())

@@ -8,18 +8,22 @@ import wandb
 from lightning import Callback, Trainer
 
 from evolution.callbacks.files import read_attempts
-from ke.training.tracking import wandb_run
+from ke.training.tracking import tolerated, wandb_run
 
 _MOST_ROWS = 10_000  # W&B's limit for a table
 
 
 class SearchCharts(Callback):
-    def on_train_epoch_start(self, trainer: Trainer, search: Any) -> None:
+    _begun = False
+
+    @tolerated()
+    def on_train_batch_start(self, trainer: Trainer, search: Any, *args: Any) -> None:
         run = wandb_run(trainer)
-        if run is not None:
+        if run is not None and not self._begun:
+            self._begun = True
             run.define_metric("search/*", step_metric="search/candidates")
             run.define_metric("okf/*", step_metric="okf/iteration")
-            for iteration, rmse in enumerate(search.okf_curve if search.ledger.attempts == 0 else []):
+            for iteration, rmse in enumerate(search.okf_curve):
                 run.log({"okf/iteration": iteration, "okf/train_rmse": rmse})
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
@@ -29,6 +33,7 @@ class SearchCharts(Callback):
             "attempts": ledger.attempts,
             "yield": ledger.statuses["scored"] / ledger.attempts,
             "tokens": ledger.tokens,
+            "prompt_tokens": ledger.prompt_tokens,
             "best_train_rmse": population.best.train_rmse,
             "best_validation_rmse": min(member.validation_rmse for member in population.members()),
             **{status: count for status, count in ledger.statuses.items() if status != "scored"},
@@ -37,7 +42,12 @@ class SearchCharts(Callback):
         for logger in trainer.loggers:
             logger.log_metrics({f"search/{name}": value for name, value in metrics.items()}, trainer.global_step)
 
-    def on_train_end(self, trainer: Trainer, search: Any) -> None:
+    def on_exception(self, trainer: Trainer, search: Any, exception: BaseException) -> None:
+        if search.interrupted:
+            self.on_fit_end(trainer, search)
+
+    @tolerated()
+    def on_fit_end(self, trainer: Trainer, search: Any) -> None:
         run = wandb_run(trainer)
         if run is None:
             return

@@ -1,5 +1,6 @@
-"""Chooses the winner on validation after each cycle, and polishes it after the last."""
+"""Keeps the module at its best filter so far, chosen on validation, and polishes that after the last cycle."""
 
+import contextlib
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from lightning import Callback, Trainer
 from evolution.candidate import Candidate
 from evolution.polish import Polisher
 from evolution.stress import Stress
+from ke.training.interrupts import Interrupted
 
 
 class WinnerSelection(Callback):
@@ -16,46 +18,67 @@ class WinnerSelection(Callback):
     def __init__(self) -> None:
         self._champion: Candidate | None = None  # it may have left the islands, where train error decides
         self._failures: dict[int, str] = {}
+        self._tested: dict[int, str | None] = {}
         self._stress: Stress | None = None
 
-    def on_validation_start(self, trainer: Trainer, search: Any) -> None:
-        if trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._choose(search)
+    def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
+        """So that every checkpoint holds the best so far. The islands only learn of it at the cycle's end."""
+        search.adopt(self._leader(search)[0], self._failures)
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
-        champion = self._choose(search)
+        champion = self._crown(search)
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
-        if (last or trainer.global_step == trainer.max_steps) and champion.id != search.start.id:
-            winner, costs = Polisher(
-                search.workers, search.start, lambda candidate: self._failure(search, candidate) is None
-            ).polish(champion)
-            search.adopt(winner)
-            search.verdict["departures"] = costs
-        search.verdict |= {"asked": search.proposer.name, "failed_stress": dict(self._failures)}
+        if last or trainer.global_step == trainer.max_steps:
+            self._polish(search, champion)
 
-    @torch.inference_mode(False)
-    def _choose(self, search: Any) -> Candidate:
-        champion = self._champion or search.start
+    def on_fit_end(self, trainer: Trainer, search: Any) -> None:
+        """For a run that was stopped before it had polished, and is resumed with no budget left."""
+        if search.verdict.get("id") and "departures" not in search.verdict:
+            search.prepare()
+            self._polish(search, self._crown(search))
+
+    def _crown(self, search: Any) -> Candidate:
+        self._champion, failed = self._leader(search)
+        for member, failure in failed:
+            self._failures[member.id] = failure
+            search.population.remove(member, search.start)
+        search.adopt(self._champion, self._failures)
+        return self._champion
+
+    def _leader(self, search: Any) -> tuple[Candidate, list[tuple[Candidate, str]]]:
+        """With those that would be ahead of it, and why they fail."""
+        champion, failed = self._champion or search.start, []
         for member in sorted(search.population.members(), key=lambda member: (member.validation_rmse, member.id)):
             if member.validation_rmse >= champion.validation_rmse:
                 break
             if member.id not in self._failures and member.train_rmse < search.start.train_rmse:
-                failure = self._failure(search, member)
-                if failure is None:
-                    champion = member
-                    break
-                self._failures[member.id] = failure
-                search.population.remove(member, search.start)
-        self._champion = champion
-        search.adopt(champion)
-        return champion
+                if member.id not in self._tested:
+                    self._tested[member.id] = self._failure(search, member)
+                if (failure := self._tested[member.id]) is None:
+                    return member, failed
+                failed.append((member, failure))
+        return champion, failed
 
+    def _polish(self, search: Any, champion: Candidate) -> None:
+        if champion.id == search.start.id:
+            return
+        polisher = Polisher(search.workers, search.start, lambda candidate: self._failure(search, candidate) is None)
+        with contextlib.suppress(Interrupted):  # the cycle is saved first, and then the run stops
+            winner, costs = polisher.polish(champion)
+            search.adopt(winner, self._failures)
+            search.verdict["departures"] = costs
+
+    @torch.inference_mode(False)
     def _failure(self, search: Any, candidate: Candidate) -> str | None:
         judge, start = search.judge, search.start
         if candidate.validation_rmse >= start.validation_rmse or candidate.train_rmse >= start.train_rmse:
             return "it does not beat the start"
-        self._stress = self._stress or Stress(judge, judge.draft(start.source, start.noise))
-        return self._stress.failure(judge.draft(candidate.source, candidate.noise))
+
+        def test() -> str | None:
+            self._stress = self._stress or Stress(judge, judge.draft(start.source, start.noise))
+            return self._stress.failure(judge.draft(candidate.source, candidate.noise))
+
+        return search.ranks.first(test)
 
     def state_dict(self) -> dict[str, Any]:
         return {"champion": self._champion and self._champion.to_dict(), "failures": self._failures}

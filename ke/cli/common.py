@@ -1,8 +1,12 @@
 """What the commands share: a parser with short errors, and run folders."""
 
+import contextlib
 import itertools
+import os
 import re
+import sys
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn
 
@@ -31,3 +35,26 @@ def make_folder(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+
+
+@contextlib.contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keeps a second run out of the folder, where its file system has locks. A process that dies lets go of it."""
+    if sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    handle = os.open(folder, os.O_RDONLY)
+    try:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another run is still writing to {folder}") from None
+        except OSError:
+            pass
+        yield
+    finally:
+        with contextlib.suppress(OSError):  # a forked child may still have the handle
+            fcntl.flock(handle, fcntl.LOCK_UN)
+        os.close(handle)

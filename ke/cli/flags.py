@@ -2,12 +2,13 @@
 
 import argparse
 import json
+import os
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from ke.cli.short_forms import names, shipped
+from ke.cli.short_forms import names, resumed_folder, shipped
 from ke.errors import InputError
 from ke.training.checkpoints import KEY
 
@@ -37,7 +38,19 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint) -> list[str]:
         flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():
         flags += [flag, str(given[name])] if given.get(name) is not None else []
-    return flags
+    return flags + _launcher_flags()
+
+
+def _launcher_flags() -> list[str]:
+    """The ranks that torchrun or srun has started. Left at one device, each of them would run the whole search."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        ranks = int(os.environ["WORLD_SIZE"])
+        nodes = ranks // int(os.environ["LOCAL_WORLD_SIZE"])
+    elif (ranks := int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))) > 1:
+        nodes = int(os.environ["SLURM_STEP_NUM_NODES"])
+    else:
+        return []
+    return ["--trainer.devices", str(ranks // nodes), "--trainer.num_nodes", str(nodes)]
 
 
 def data_flags(benchmark: str | None, checkpoint: Checkpoint) -> list[str]:
@@ -52,10 +65,15 @@ def data_flags(benchmark: str | None, checkpoint: Checkpoint) -> list[str]:
     return flags
 
 
-def resumed_folder(short: argparse.Namespace) -> Path | None:
-    """The folder of the run that `fit --ckpt_path` goes on with."""
-    folder = short.ckpt_path.resolve().parent.parent if short.command == "fit" and short.ckpt_path else None
-    return folder if folder and (folder / "config.yaml").is_file() else None
+def has_no_checkpoint_yet(short: argparse.Namespace) -> bool:
+    """Whether `fit --ckpt_path` names last.ckpt of a run that has not saved one, and so starts from the beginning."""
+    if short.command != "fit" or not short.ckpt_path:
+        return False
+    path = short.ckpt_path.resolve()
+    folder = path.parent.parent
+    is_a_run = folder in (resumed_folder(short), short.out and short.out.resolve())
+    has_results = any(path.parent.glob("*.ckpt")) or (folder / "results.json").exists()
+    return is_a_run and path == folder / "checkpoints" / "last.ckpt" and not has_results
 
 
 def _config(settings: dict[str, Any]) -> list[str]:

@@ -3,12 +3,15 @@
 import sys
 
 from ke.cli.short_forms import parse
+from ke.cli.spelling import check_spelling
 from ke.errors import InputError
 
 
 def main(argv: list[str] | None = None) -> None:
     try:
         short, rest = parse(sys.argv[1:] if argv is None else argv)
+        if rest:
+            check_spelling(short, rest)
         if "run" in short:
             short.run(short)
         elif short.command == "score":
@@ -25,6 +28,8 @@ def main(argv: list[str] | None = None) -> None:
             raise
         print(f"error: {cause}", file=sys.stderr)
         raise SystemExit(2) from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None
 
 
 def _input_error(error: BaseException | None) -> InputError | None:

@@ -29,6 +29,12 @@ def shipped(group: str, name: str) -> Path:
     return CONF / group / f"{name}.yaml"
 
 
+def resumed_folder(short: argparse.Namespace) -> Path | None:
+    """The folder of the run that `fit --ckpt_path` goes on with."""
+    folder = short.ckpt_path.resolve().parent.parent if short.command == "fit" and short.ckpt_path else None
+    return folder if folder and (folder / "config.yaml").is_file() else None
+
+
 def _config(name: str) -> Path:
     if Path(name).is_file():
         return Path(name)

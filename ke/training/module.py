@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from ke.data.benchmark import Benchmark
@@ -17,6 +18,8 @@ from ke.filtering.fitted import Estimates, Fitted
 from ke.filtering.kalman import KALMAN_STEP
 from ke.filtering.trial import Trial
 from ke.training import checkpoints
+from ke.training.fingerprint import Fingerprint
+from ke.training.ranks import Ranks
 from ke.training.results import Row, score_rows
 
 
@@ -28,6 +31,7 @@ class FilterModule(LightningModule):
 
     method: str
     steps_per_epoch = 1  # how often an epoch is given the training split
+    resumes_mid_epoch = False  # whether to save after each step too, which is for steps that take long
 
     def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
         super().__init__()
@@ -36,7 +40,9 @@ class FilterModule(LightningModule):
         self.task, self.engine = task, engine
         self.filters: dict[str, Fitted] = {}
         self.fitted_on = ""
-        self._data: list[str] = []  # a summary of the splits that the filters were fitted and chosen on
+        self.ranks = Ranks()
+        self.interrupted: str | None = None  # why the fit stopped before its end
+        self._data = Fingerprint([], {})  # of the splits that the filters were fitted and chosen on
         self.test_rows: dict[str, Row] = {}
         self.test_estimates: dict[str, Estimates] = {}
         self._trials: dict[str, Trial] = {}
@@ -55,19 +61,23 @@ class FilterModule(LightningModule):
     def setup(self, stage: str) -> None:
         self.benchmark.check_task(self.task)
         self._trials = {}
-        if stage == "fit":
-            self._use_data(
-                [_summary(tracks) for tracks in (self.benchmark.splits.train, self.benchmark.splits.validation)]
-            )
-        if stage == "fit" and not self.filters:
+        if stage != "fit":
+            return
+        self.ranks, self.interrupted = Ranks(self.global_rank, self.trainer.world_size), None
+        data, *others = self.ranks.each(lambda: Fingerprint.of(self.benchmark))
+        for rank, other in enumerate(others, 1):
+            if difference := other.difference(data):
+                raise InputError(f"rank {rank} has other data than rank 0: {difference}")
+        _check_same(data, self._data)
+        self._data = data
+        if not self.filters:
             self.filters["kf"] = Fitted.kalman(self.benchmark.system, self.task, self.benchmark.splits.train)
             self.fitted_on = self.benchmark.name
 
-    def _use_data(self, data: list[str]) -> None:
-        """A fit can only go on with its own data, or old and new errors would be compared."""
-        if self._data and self._data != data:
-            raise InputError(f"the fit cannot go on with other data: {'; '.join(self._data)} against {'; '.join(data)}")
-        self._data = data
+    def configure_model(self) -> None:
+        """DDP refuses a module with nothing to train, so it gets a parameter that no checkpoint holds."""
+        if self._trainer and isinstance(self.trainer.strategy, DDPStrategy) and not list(self.parameters()):
+            self.placeholder, self.strict_loading = torch.nn.Parameter(torch.zeros(1)), False
 
     def trial(self, split: str, tracks: Tracks) -> Trial:
         """The same object each time, because engines prepare their data once for each."""
@@ -143,17 +153,23 @@ class FilterModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._trainer and self.trainer.state.fn == "fit":
             self.calibrate()
+        checkpoint["state_dict"].pop("placeholder", None)
         checkpoint[checkpoints.KEY] = {
             "format": checkpoints.FORMAT,
             "method": self.method,
             "benchmark": self.fitted_on,
-            "data": self._data,
+            "data": self._data.summaries,
+            "digests": self._data.digests,
             "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         part = checkpoints.our_part(checkpoint)
-        self._use_data(part["data"])
+        data = Fingerprint(part["data"], part.get("digests", {}))
+        if self._trainer and self.trainer.state.fn == "fit":
+            _check_same(self._data, data)
+        else:
+            self._data = data
         self.filters = {name: Fitted.from_dict(saved) for name, saved in part["filters"].items()}
         self.fitted_on = part["benchmark"]
         saved = part["method"], self.filters["kf"].task
@@ -161,6 +177,7 @@ class FilterModule(LightningModule):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")
 
 
-def _summary(tracks: Tracks) -> str:
-    size = tracks.observations.abs().nanmean()
-    return f"{len(tracks)} tracks, {len(tracks.states)} steps, readings of mean size {size:.8g}"
+def _check_same(data: Fingerprint, earlier: Fingerprint) -> None:
+    """A fit can only go on with its own data, or old and new errors would be compared."""
+    if difference := data.difference(earlier):
+        raise InputError(f"the fit cannot go on with other data: {difference}")

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ke.atomic import write_whole
 from ke.errors import InputError, Refused
 from ke.filtering.fitted import Estimates
 from ke.filtering.metrics import compare, consistency, groups_of, quantiles, summarize
@@ -51,7 +52,7 @@ def write_keeping(path: Path, text: str) -> Path:
         kept = next(name for i in itertools.count(1) if not (name := path.with_suffix(f".{i}{path.suffix}")).exists())
         path.rename(kept)
         print(f"The earlier {path.name} is now {kept}.")
-    path.write_bytes(text.encode())
+    write_whole(path, text.encode())
     return path
 
 

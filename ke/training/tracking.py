@@ -1,7 +1,10 @@
-"""Weights & Biases, which mirrors the run folder. Without a login it stays offline."""
+"""Weights & Biases, which mirrors the run folder. Without a login it stays offline, and its faults end no run."""
 
+import contextlib
 import netrc
 import os
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -10,15 +13,59 @@ import wandb
 from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
 
+_UPLOAD_SECONDS = 300.0
+_told: set[str] = set()
 
-def wandb_logger(folder: Path) -> WandbLogger:
+
+@contextlib.contextmanager
+def tolerated() -> Iterator[None]:
+    """For anything that calls W&B. Each cause is told once."""
+    try:
+        yield
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
+        if cause not in _told:
+            _told.add(cause)
+            print(f"W&B failed, and the run folder stays complete without it. {cause}", file=sys.stderr)
+
+
+class _Logger(WandbLogger):
+    _given_up = False
+
+    @property
+    def experiment(self) -> Any:
+        """A run that cannot start online is kept offline. None if that fails too."""
+        if not self._given_up:
+            with tolerated():
+                return super().experiment
+            with tolerated():
+                self._wandb_init["mode"] = "offline"
+                return super().experiment
+            self._given_up = True
+        return None
+
+    def log_hyperparams(self, *args: Any, **kwargs: Any) -> None:
+        if self.experiment is not None:
+            with tolerated():
+                super().log_hyperparams(*args, **kwargs)
+
+    def log_metrics(self, *args: Any, **kwargs: Any) -> None:
+        if self.experiment is not None:
+            with tolerated():
+                super().log_metrics(*args, **kwargs)
+
+
+def wandb_logger(folder: Path, run_id: str | None = None) -> WandbLogger:
+    """With an id it goes on with that run."""
     offline = not _logged_in() and os.environ.get("WANDB_MODE") != "disabled"
     os.environ.setdefault("WANDB_SILENT", "true")  # we say where the run is ourselves
     if offline:
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    settings = wandb.Settings(console="off", **({"mode": "offline"} if offline else {}))  # type: ignore[arg-type]
+    settings: dict[str, Any] = {"console": "off", **({"mode": "offline"} if offline else {})}
+    if "finish_timeout" in wandb.Settings.model_fields:  # without it, a lost network keeps the job from ending
+        settings["finish_timeout"] = _UPLOAD_SECONDS
     project, name = os.environ.get("WANDB_PROJECT", "kalman-evolve"), os.environ.get("WANDB_NAME", folder.name)
-    logger = WandbLogger(name=name, save_dir=folder, project=project, offline=offline, settings=settings)
+    logger = _Logger(name, folder, id=run_id, project=project, offline=offline, settings=wandb.Settings(**settings))
     logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and W&B warns that it is gone
     return logger
 
@@ -38,8 +85,9 @@ def _logged_in() -> bool:
 
 
 def wandb_run(trainer: Trainer) -> Any:
-    """The W&B run, or None if the Trainer logs elsewhere."""
-    return next((logger.experiment for logger in trainer.loggers if isinstance(logger, WandbLogger)), None)
+    """The W&B run, or None if the Trainer logs elsewhere or this rank does not log."""
+    loggers = trainer.loggers if trainer.is_global_zero else []
+    return next((logger.experiment for logger in loggers if isinstance(logger, WandbLogger)), None)
 
 
 def log_results(run: Any, results: dict[str, Any], files: dict[str, Path]) -> None:
@@ -47,10 +95,24 @@ def log_results(run: Any, results: dict[str, Any], files: dict[str, Path]) -> No
     rows = results["rows"]
     columns = ["rmse", "stderr", "mean_error", "gain", "z", "proposer", "refused"]
     data = [[name, *map(row.get, columns)] for name, row in rows.items()]
-    run.log({"results": wandb.Table(columns=["method", *columns], data=data)})
-    run.summary.update({f"test/{name}/{key}": row[key] for name, row in rows.items() for key in columns if key in row})
+    summary = {f"test/{name}/{key}": row[key] for name, row in rows.items() for key in columns if key in row}
+    with tolerated():
+        run.summary.update(summary)
+        run.log({"results": wandb.Table(columns=["method", *columns], data=data)})
     for kind, path in files.items():
         if path.exists():
-            artifact = wandb.Artifact(f"{kind}-{run.id}", type=kind)
-            artifact.add_file(str(path))
-            run.log_artifact(artifact)
+            with tolerated():
+                artifact = wandb.Artifact(f"{kind}-{run.id}", type=kind)
+                artifact.add_file(str(path))
+                run.log_artifact(artifact)
+
+
+@tolerated()
+def say_where(run: Any) -> None:
+    if run.disabled:
+        return
+    if run.offline:  # a run that was resumed has a folder for each part
+        parts = sorted(Path(run.dir).parents[1].glob(f"offline-run-*-{run.id}"))
+        print(f"W&B ran offline. To upload: wandb sync {' '.join(map(str, parts))}")
+    else:
+        print(f"W&B: {run.url}")

@@ -1,0 +1,27 @@
+"""When a search ends, besides Lightning's own epochs, steps and time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from lightning.pytorch.callbacks import Timer
+
+from evolution.ledger import Ledger
+
+
+@dataclass(frozen=True)
+class Budget:
+    candidates: int | None
+    tokens: int | None
+
+    def is_spent(self, ledger: Ledger) -> bool:
+        return ledger.attempts >= (self.candidates or math.inf) or ledger.all_tokens >= (self.tokens or math.inf)
+
+    def requests_left(self, ledger: Ledger, children: int) -> int | None:
+        """If each gives that many children. None for any number."""
+        return None if self.candidates is None else math.ceil((self.candidates - ledger.attempts) / children)
+
+
+def is_out_of_time(trainer: Any) -> bool:
+    """What Lightning's timer will find after this step."""
+    return any((timer.time_remaining() or 0) < 0 for timer in trainer.callbacks if isinstance(timer, Timer))

@@ -1,0 +1,1 @@
+"""How the vLLM proposer runs its model on this machine."""

@@ -1,0 +1,74 @@
+"""Finds a mistyped --trainer, --model or --data flag at once, by reading signatures without importing them.
+
+Where it cannot be sure of the class or its arguments it says nothing, and Lightning's parser has the last word.
+"""
+
+import argparse
+import ast
+import contextlib
+import difflib
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ke.cli.short_forms import resumed_folder, shipped
+from ke.errors import InputError
+
+_OF_THE_PARSER = ["help", "class_path", "init_args", "dict_kwargs"]
+
+
+def check_spelling(short: argparse.Namespace, rest: list[str]) -> None:
+    flags = [word[2:].partition("=")[0].rstrip("+") for word in rest if word.startswith("--")]
+    for key, class_path in _classes(short).items():
+        if any(f"{key}.".startswith(f"{flag.removesuffix('.class_path')}.") or "init_args" in flag for flag in flags):
+            continue  # a flag may name another class
+        given = [flag.removeprefix(f"{key}.").partition(".")[0] for flag in flags if flag.startswith(f"{key}.")]
+        known = _arguments(class_path) if given else None
+        for name in given:
+            if known and name not in known + _OF_THE_PARSER:
+                hint = "".join(f"; did you mean --{key}.{near}?" for near in difflib.get_close_matches(name, known, 1))
+                raise InputError(f"{class_path.rpartition('.')[2]} has no option --{key}.{name}{hint}")
+
+
+def _classes(short: argparse.Namespace) -> dict[str, str]:
+    """By their key, from the files that `run_flags` will read. A checkpoint is not opened, since that takes torch."""
+    given, resumed = vars(short), resumed_folder(short)
+    classes = {"trainer": "lightning.pytorch.trainer.trainer.Trainer"} if short.command != "score" else {}
+    method = given.get("method") or ("oke" if short.command == "fit" and not short.ckpt_path else None)
+    files = [shipped("methods", method)] if method else []
+    files += ([resumed / "config.yaml"] if resumed else []) + given.get("config", [])
+    files += [shipped(f"{flag}s", given[flag]) for flag in ("benchmark", "proposer") if given.get(flag)]
+    for file in files:
+        with contextlib.suppress(OSError, yaml.YAMLError):
+            classes |= _named_in(yaml.safe_load(file.read_bytes()))
+    if given.get("method"):  # the flag wins over a config's model
+        classes["model"] = _named_in(yaml.safe_load(files[0].read_bytes()))["model"]
+    return classes
+
+
+def _named_in(settings: Any, prefix: str = "") -> dict[str, str]:
+    classes = {}
+    for key, section in settings.items() if isinstance(settings, dict) else ():
+        if isinstance(section, dict):
+            classes |= {f"{prefix}{key}": str(section["class_path"])} if "class_path" in section else {}
+            classes |= _named_in(section.get("init_args", section), f"{prefix}{key}.")
+        elif key in ("model", "data", "proposer") and prefix in ("", "model."):
+            classes[f"{prefix}{key}"] = str(section)
+    return classes
+
+
+def _arguments(class_path: str) -> list[str] | None:
+    package, *modules = class_path.split(".")
+    spec = importlib.util.find_spec(package) if package in ("ke", "baselines", "evolution", "lightning") else None
+    if not (spec and spec.origin and modules):
+        return None
+    name = modules.pop()
+    stem = Path(spec.origin).parent.joinpath(*modules)
+    for file in [stem.with_suffix(".py"), *stem.glob("*.py")]:
+        for node in ast.parse(file.read_bytes()).body if file.is_file() else []:
+            for method in node.body if isinstance(node, ast.ClassDef) and node.name == name else []:
+                if isinstance(method, ast.FunctionDef) and method.name == "__init__" and not method.args.kwarg:
+                    return [argument.arg for argument in method.args.args[1:] + method.args.kwonlyargs]
+    return None

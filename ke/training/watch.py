@@ -1,0 +1,90 @@
+"""Keeps the processes of a job together: a signal to one reaches all, and the death of one ends all."""
+
+import contextlib
+import math
+import os
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+from lightning import Callback, LightningModule, Trainer
+
+from ke.training import interrupts
+
+_BEAT, _GRACE = 0.2, 3.0  # seconds
+_SILENCE = timedelta(minutes=5)  # a dead process closes its sockets, but a dead machine only falls silent
+_LOST = "error: another rank has ended, so this one ends too. `fit --ckpt_path` goes on from the last checkpoint."
+
+
+def end_with(parent: int) -> None:
+    """A parent that is killed cannot stop its children, so they look for it themselves."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere a parent's id outlives it
+        threading.Thread(target=watch, daemon=True).start()
+
+
+class Watch(Callback):
+    """A thread on each rank tells the others how it is, whatever the main thread is waiting for."""
+
+    def __init__(self) -> None:
+        self._thread: threading.Thread | None = None
+        self._done = threading.Event()
+        self._failed = False
+        self._heard = False  # whether the others learnt of this rank's failure, and so did not cause it
+        self._echo = False  # whether rank 0 has failed too, and will say why
+
+    def setup(self, trainer: Trainer, module: LightningModule, stage: str) -> None:
+        if trainer.world_size > 1 and self._thread is None:
+            group = dist.new_group(backend="gloo", timeout=_SILENCE)
+            self._thread = threading.Thread(target=self._beat, args=(group, trainer.is_global_zero), daemon=True)
+            self._thread.start()
+
+    @contextlib.contextmanager
+    def together(self) -> Iterator[None]:
+        """Around the whole run. No rank leaves it before the others, since launchers then kill them."""
+        try:
+            yield
+        except BaseException as error:
+            self._failed = True
+            self._leave()
+            if self._echo:
+                raise SystemExit(0) from None
+            if self._thread and not self._heard and isinstance(error, RuntimeError):  # from a broken exchange
+                raise SystemExit(_LOST) from None
+            raise
+        self._leave()
+        if self._thread:
+            dist.destroy_process_group()
+
+    def _leave(self) -> None:
+        self._done.set()
+        if self._thread:
+            self._thread.join()
+
+    def _beat(self, group: dist.ProcessGroup, first: bool) -> None:
+        deadline = math.inf
+        with contextlib.suppress(RuntimeError):
+            while self._done.is_set() or time.monotonic() < deadline:
+                done, failed = self._done.is_set(), self._failed
+                state = torch.tensor([interrupts.received(), not done, failed, failed and first])
+                dist.all_reduce(state, dist.ReduceOp.MAX, group)
+                signum, busy, failure, first_failed = state.tolist()
+                interrupts.note(signum)
+                self._heard, self._echo = failed, bool(first_failed) and not first
+                if not busy:
+                    return
+                if failure:  # bad input fails on every rank, given a moment
+                    deadline = min(deadline, time.monotonic() + _GRACE)
+                time.sleep(_BEAT)
+        if not self._done.wait(_GRACE):
+            print(_LOST, file=sys.stderr, flush=True)
+            os._exit(1)
