@@ -204,7 +204,7 @@ def test_every_shipped_config_parses(flags, capsys):
         ("fit --benchmark lidar --method kf --proposer vllm", "--proposer is for a search"),
         ("fit --benchmark mot --task se", "mot has no task se"),
         ("fit --benchmark lidar --trainer.max_time 10m", "DD:HH:MM:SS"),
-        ("fit --benchmark mot", "MOT20Labels.zip"),
+        ("fit --benchmark mot", "download mot"),
         ("fit --benchmark nclt", "groundtruth_"),
         ("fit --config text.ckpt", "must hold settings"),
         ("test --ckpt_path absent.ckpt", "no checkpoint file"),
