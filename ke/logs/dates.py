@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ke.logs.sheet import Cells, Sheet, distinct
+from ke.logs.sheet import Cells, Sheet, distinct, matches
 
 SECOND = 10**9
 _DAY = 86400 * SECOND
@@ -24,16 +24,10 @@ _CAUSE = "is neither a number nor a date such as 2024-01-31 13:45:10.5"
 def read_dates(sheet: Sheet, column: str, tracks: np.ndarray, order: str | None) -> tuple[np.ndarray, float]:
     """The times, and the seconds after which they start again: a day for a clock without a date."""
     text = sheet.text(column)
-    for zone in None, "UTC":
-        with contextlib.suppress(pa.ArrowInvalid):
-            text[:100].cast(pa.timestamp("ns", zone))  # a cast that fails is slow
-            return text.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy(), np.inf
-    found = pc.extract_regex(text, _STAMP)
-    sheet.require(found.is_valid().to_numpy(), column, _CAUSE)
-    parts = {field.name: pc.struct_field(found, field.name) for field in found.type}
-    days, day_of_row = distinct(parts["day"])
-    clock, period = _clock(sheet, column, parts, dated=days != [""])
-    clock -= _offsets(sheet, column, parts["zone"])
+    if (times := _iso(text)) is not None:
+        return times, np.inf
+    day, clock, period = _plain_day_and_clock(text) or _day_and_clock(sheet, column, text)
+    days, day_of_row = distinct(day)
     if days == [""]:
         return clock, period
     readings = _days(days, order)
@@ -56,6 +50,32 @@ def in_order_of_date(names: list[str]) -> list[str]:
             if (reading != pd.NaT.value).all():
                 return [names[i] for i in reading.argsort(kind="stable")]
     return names
+
+
+def _iso(text: Cells) -> np.ndarray | None:
+    for zone in None, "UTC":
+        with contextlib.suppress(pa.ArrowInvalid):
+            text[:100].cast(pa.timestamp("ns", zone))  # a cast that fails is slow
+            return text.cast(pa.timestamp("ns", zone)).cast(pa.int64()).to_numpy()
+    return None
+
+
+def _plain_day_and_clock(text: Cells) -> tuple[Cells, np.ndarray, float] | None:
+    """Several times as fast as the pattern, where each cell ends in a space and a clock such as 13:45:10.5."""
+    if not matches(text, r".*\d \d\d:[\d:.,]+").all():
+        return None
+    halves = pc.split_pattern(text, " ", max_splits=1, reverse=True)
+    clocks = pc.replace_substring(pc.list_element(halves, 1), ",", ".")
+    clock = _iso(pc.binary_join_element_wise("1970-01-01", clocks, " "))
+    return None if clock is None else (pc.list_element(halves, 0), clock, 86400)
+
+
+def _day_and_clock(sheet: Sheet, column: str, text: Cells) -> tuple[Cells, np.ndarray, float]:
+    found = pc.extract_regex(text, _STAMP)
+    sheet.require(found.is_valid().to_numpy(), column, _CAUSE)
+    parts = {field.name: pc.struct_field(found, field.name) for field in found.type}
+    clock, period = _clock(sheet, column, parts, dated=not matches(parts["day"], "").all())
+    return parts["day"], clock - _offsets(sheet, column, parts["zone"]), period
 
 
 def _clock(sheet: Sheet, column: str, parts: dict[str, Cells], dated: bool) -> tuple[np.ndarray, float]:

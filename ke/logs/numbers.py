@@ -43,6 +43,11 @@ def read_numbers(
                     values[name] = _cast(cells, name == exact)
                     unsure[name] = cells
                     continue
+            with contextlib.suppress(pa.ArrowInvalid):  # patterns are slow, and most columns are as plain as this
+                if mark := _only_mark(cells):
+                    values[name] = _cast(pc.replace_substring(cells, mark, "."), name == exact)
+                    marks.add(mark)
+                    continue
             cells = pc.replace_substring(cells, "\u2212", "-")
             fitting = _marks_that_fit(sheet, name, cells)
             if len(fitting) > 1:
@@ -83,6 +88,16 @@ def _cast(cells: Cells, exact: bool) -> np.ndarray:
     return cells.cast(pa.float64(), safe=False).to_numpy()
 
 
+def _only_mark(cells: Cells) -> str | None:
+    """The decimal mark, if the first cells leave no doubt of it and no cell has the other."""
+    fitting = [mark for mark, pattern in _PATTERNS.items() if matches(cells[:5000], pattern).all()]
+    return fitting[0] if len(fitting) == 1 and not _having(cells, _OTHER[fitting[0]]).any() else None
+
+
+def _having(cells: Cells, mark: str) -> np.ndarray:
+    return pc.match_substring(cells, mark).fill_null(False).to_numpy()
+
+
 def _marks_that_fit(sheet: Sheet, name: str, cells: Cells) -> list[str]:
     fits = {mark: matches(cells, f"{pattern}|(?i:[+-]?inf(inity)?)") for mark, pattern in _PATTERNS.items()}
     fitting = [mark for mark in fits if fits[mark].all()]
@@ -96,7 +111,7 @@ def _marks_that_fit(sheet: Sheet, name: str, cells: Cells) -> list[str]:
 
 def _likely_mark(sheet: Sheet, name: str, cells: Cells, usual: str | None, decimal: str | None) -> str:
     """For a column that can be read both ways. `usual` is the mark of the file's other columns."""
-    marked = {mark: ~matches(cells, f"[^{mark}]*") for mark in _OTHER}
+    marked = {mark: _having(cells, mark) for mark in _OTHER}
     used = [mark for mark in marked if marked[mark].any()]
     if not used:
         return "."

@@ -19,7 +19,12 @@ class Rows:
         return len(self.first)
 
     def __getitem__(self, index: np.ndarray | slice) -> "Rows":
-        return Rows(**{name: values[index] for name, values in vars(self).items()})
+        if isinstance(index, slice):
+            return Rows(**{name: values[index] for name, values in vars(self).items()})
+        if index.dtype == bool and index.all():
+            return self
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return Rows(**{name: values.take(index, axis=0) for name, values in vars(self).items()})
 
     @property
     def track(self) -> np.ndarray:
@@ -32,7 +37,7 @@ class Rows:
     @property
     def paired(self) -> np.ndarray:
         """Whether the row has both some truth and some reading."""
-        return ~np.isnan(self.truth).all(axis=1) & ~np.isnan(self.readings).all(axis=1)
+        return ~np.isnan(self.truth.T, order="C").all(axis=0) & ~np.isnan(self.readings.T, order="C").all(axis=0)
 
     def cut(self, before: np.ndarray) -> "Rows":
         return replace(self, first=self.first | before)
@@ -44,6 +49,8 @@ class Rows:
 
     def started(self) -> "Rows":
         """Each track as `from_first_reading` starts it."""
+        if not np.isnan(self.readings[self.first]).any():
+            return self
         index = np.arange(len(self))
         start = np.maximum.accumulate(np.where(self.first, index, 0))
         latest = np.maximum.accumulate(np.where(np.isnan(self.readings), -1, index[:, None]), axis=0)

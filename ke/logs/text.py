@@ -69,7 +69,9 @@ def read_text(file: Path, encoding: str | None = None, expected: Sequence[str] =
         data = text.encode()
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > 20:
         raise InputError(f"{file} is not a text file: save the table as CSV")
-    return data.replace(codecs.BOM_UTF8, b"").replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a"), guess
+    for old, new in (codecs.BOM_UTF8, b""), (b"\r\n", b"\n"), (b"\r", b"\n"):
+        data = data.replace(old, new) if old[0] in data else data  # looking for one byte is much faster
+    return data.rstrip(b"\x1a"), guess
 
 
 def first_bytes(file: Path) -> bytes:
