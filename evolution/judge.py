@@ -162,4 +162,8 @@ class Judge:
         if written in known:
             return Assessment(written, None, written)
         fitted = self.fitted(draft)
+        if self.train.system.floating and not math.isclose(
+            self.rmse(fitted, self.probe), self.rmse(fitted, self.probe.elsewhere), rel_tol=1e-4
+        ):
+            raise Refused("it depends on where the origin is, which is arbitrary here: use differences of positions")
         return Assessment(written, self.score(fitted), self.behaviour(fitted))

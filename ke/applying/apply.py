@@ -67,7 +67,7 @@ def _read(files: list[Path], problem: Problem | None, system: System, lenient: b
     sheet, problem = read_sheet(open_files(files, problem), problem, optional, truth=False)
     if len(problem.observed) != system.m:
         raise InputError(
-            f"{problem.origin}: observed has {len(problem.observed)} columns, but the filter reads {system.m}"
+            f"{problem.name}: observed has {len(problem.observed)} columns, but the filter reads {system.m}"
         )
     return read_log(sheet, problem)
 

@@ -102,7 +102,9 @@ class Custom(Benchmark):
             Tracks(*map(torch.from_numpy, (rows.truth, np.ascontiguousarray(rows.readings), rows.lengths, rows.dt)))
             for rows in data.splits
         )
-        system = System(as_matrix(data.F), as_matrix(data.motion.H), data.motion.score, dt=data.step)
+        system = System(
+            as_matrix(data.F), as_matrix(data.motion.H), data.motion.score, dt=data.step, floating=data.floating
+        )
         self._system, self._description = system.facing(train, validation, test), describe(log, data)
         self.hparams["problem"] = self.problem.to_dict()
         self._state = {"problem": problem.to_dict(), "step": data.step, "per_step": data.per_step}

@@ -27,6 +27,7 @@ class System:
     position: tuple[int, ...]  # the components of the state that are scored
     doppler: bool = False  # H[3, 3:6] is the line of sight to the first three components, so it changes every step
     dt: float = field(default=1.0, compare=False)  # the time that F covers, in the unit of `Tracks.dt`
+    floating: tuple[int, ...] = field(default=(), compare=False)  # components whose origin a filter must not depend on
     # What the data needs of a filter's graph. Each makes it slower, so they are only on where `facing` finds cause.
     timed: bool = field(default=False, compare=False)  # F and Q follow each row's dt
     partial: bool = field(default=False, compare=False)  # a reading that lacks some channels is used, not dropped

@@ -1,6 +1,6 @@
 """What a filter is given, and what its estimates are compared with."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -56,6 +56,15 @@ class Trial:
     def targets(self) -> Tensor:
         """The true positions for those rows."""
         return self.tracks.states[self.rows + int(self.task == "nsp")][:, self.system.position]
+
+    @cached_property
+    def elsewhere(self) -> "Trial":
+        """The same tracks, with the origin of the system's floating components far from where it was."""
+        shift, floating = self.first_states.new_zeros(self.system.n), list(self.system.floating)
+        reach = self.tracks.states[:, floating].nan_to_num().abs().max()
+        shift[floating] = reach * shift.new_tensor([7, -5] * len(shift))[: len(floating)]
+        states, readings = self.tracks.states + shift, self.tracks.observations + self.system.observe(shift)
+        return replace(self, tracks=replace(self.tracks, states=states, observations=readings))
 
     def squared_errors(self, estimates: Tensor) -> Tensor:
         """(steps, n) -> (scored rows,)."""

@@ -17,9 +17,11 @@ def marks_of_no_value(log: Log) -> list[str]:
     """A remark if a column's extreme looks like -9999, or like the 0 of a receiver without a fix."""
     columns = [*log.problem.truth, *log.problem.observed]
     for name, values in zip(columns, [*log.rows.truth.T, *log.rows.readings.T], strict=True):
-        for extreme in np.nanmin(values), np.nanmax(values):
-            count, rest = (values == extreme).sum(), values[(values != extreme) & ~np.isnan(values)]
-            if len(rest) > 10 and (count > 2 or extreme in _MARKS):
+        values = values[~np.isnan(values)]
+        for extreme in values.min(), values.max():
+            count = np.count_nonzero(values == extreme)
+            if len(values) - count > 10 and (count > 2 or extreme in _MARKS):
+                rest = values[values != extreme]
                 if np.abs(rest - extreme).min() > np.ptp(rest) * (0.1 if extreme in _MARKS else 1) > 0:
                     return [
                         f"Warning: {name} is {extreme:g}, far from its other values, in {count} of its rows. "
@@ -39,6 +41,26 @@ def mixed_tracks(log: Log) -> list[str]:
     return []
 
 
+def poor_model(train: Rows, motion: Motion) -> list[str]:
+    """Remarks on a model that suits the columns but cannot do well. `train` holds whole states."""
+    rows, score = train[:_SAMPLE], list(motion.score)
+    for i, values in zip(score, rows.truth[:, score].T, strict=True):
+        if len(np.unique(values[~np.isnan(values)])) == 1:
+            return [f"Warning: {motion.names[i]} never changes, so its noise cannot be estimated. Leave it out."]
+    rows = rows[~np.isnan(rows.truth).any(axis=1)]
+    if len(rows) < 10:
+        return []
+    misses = np.abs(rows.truth @ (np.linalg.pinv(motion.H) @ motion.H).T - rows.truth)
+    moves = np.abs(np.diff(rows.truth, axis=0))
+    for i in sorted({*score} - {*motion.rates.values()}):
+        if np.median(misses[:, i]) > 100 * np.median(moves[:, i]) > 0:
+            return [
+                f"Warning: a track starts at pinv(H) z, which misses {motion.names[i]} by about "
+                f"{np.median(misses[:, i]):.2g}. Score only what is read, or move the origin to the tracks."
+            ]
+    return []
+
+
 def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: float) -> list[str]:
     """Raises where the columns are certainly not what the problem says, and remarks where they may not be."""
     rows, problem = rows[:_SAMPLE], log.problem
@@ -52,7 +74,7 @@ def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: flo
         pairs = [(rows.rate(truth[i], step), truth[i + half]) for i in range(half)]
         if _fit(pairs)[1] > 0.95 and abs(_fit(pairs)[0] / step - 1) < 0.1:
             raise InputError(
-                f"{problem.origin}: {problem.truth[half]} is the velocity of {problem.truth[0]}, but {problem.motion} "
+                f"{problem.name}: {problem.truth[half]} is the velocity of {problem.truth[0]}, but {problem.motion} "
                 "takes every observed column for a position. For a sensor that reads velocities, give F and H."
             )
     given = {i: j for i, j in motion.rates.items() if j in truth and i not in motion.rates.values()}
@@ -82,7 +104,7 @@ def _check_order(log: Log, rows: Rows) -> None:
     for i, j in itertools.combinations(range(len(observed)), 2):
         if own[i] > 5 * distance(i, j) and own[j] > 5 * distance(j, i):
             raise InputError(
-                f"{log.problem.origin}: {observed[i]} follows {truth[j]} and {observed[j]} follows {truth[i]}. "
+                f"{log.problem.name}: {observed[i]} follows {truth[j]} and {observed[j]} follows {truth[i]}. "
                 "List `truth` and `observed` in the same order."
             )
 

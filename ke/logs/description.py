@@ -19,6 +19,7 @@ def describe(log: Log, data: Prepared) -> str:
         f"One step is {data.step:g} {'s' if log.in_seconds else 'in its unit of time'}.",
         *["Rates are per step."] * data.per_step,
         *["Steps vary in length, and F and Q follow them."] * bool((train.dt != data.step).any()),
+        *["The origin is arbitrary, so use differences of positions, never x or z by itself."] * bool(data.floating),
         f"The score is the error in {listed(motion.names[i] for i in motion.score)}.",
     ]
     errors = np.linalg.norm(train.readings - np.nan_to_num(train.truth) @ motion.H.T, axis=1)

@@ -66,7 +66,7 @@ def read_log(sheet: Sheet, problem: Problem) -> Log:
             sheet.remarks.append("Rows with the same track name were joined across files.")
     if clash.any():
         _refuse_clash(sheet, problem, order, int(clash.argmax()))
-    cell, values = order[~repeats], values[order]
+    cell, values = order[~repeats], values.take(order, axis=0)
     if repeats.any():
         values = np.fmax.reduceat(values, np.flatnonzero(~repeats))
         sheet.remarks.append(f"Merged {repeats.sum()} rows into others of the same track and time.")

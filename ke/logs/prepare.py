@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ke.errors import InputError
-from ke.logs.checks import check_columns, marks_of_no_value, mixed_tracks
+from ke.logs.checks import check_columns, marks_of_no_value, mixed_tracks, poor_model
 from ke.logs.labels import SPLITS
 from ke.logs.log import Log
 from ke.logs.motion import Motion
 from ke.logs.names import listed
+from ke.logs.origin import movable, sensor_is_at_origin
 from ke.logs.rows import Rows
 from ke.logs.splits import in_pieces, split
 from ke.logs.steps import median_step, on_grid
@@ -25,6 +26,7 @@ class Prepared:
     F: np.ndarray
     step: float
     per_step: bool  # whether rates count in steps, and not in the log's unit of time
+    floating: tuple[int, ...]  # the components whose origin is arbitrary
     note: str
 
 
@@ -58,6 +60,7 @@ def prepare(log: Log) -> Prepared:
     for name, part in zip(SPLITS, splits, strict=True):
         if not len(part) or (name == "train" and part.paired.sum() < 3):
             raise InputError(f"{log.name} has too few rows with truth and readings for {name}, when split {how}")
+    remarks += poor_model(splits[0], motion)
     sizes = [f"{name} {part.first.sum()} ({len(part)} rows)" for name, part in zip(SPLITS, splits, strict=True)]
     note = [f"{len(log.labels)} track{'s' * (len(log.labels) > 1)}, split {how}.", f"Tracks in {', '.join(sizes)}."]
     pieces = in_pieces(splits[0])
@@ -68,8 +71,20 @@ def prepare(log: Log) -> Prepared:
         whole = f", with all of the track{'s' * (len(lost) > 1)} {listed(lost, 3)}" * bool(lost)
         note.append(f"Dropped {dropped} rows that come before a first reading or leave nothing to score{whole}.")
     note += _about_the_model(log, rows, motion, step, per_step)
+    floating, about_origin = _floating(log, splits[0], F, motion.H)
     splits = [replace(part, dt=np.where(part.first, step, part.dt)) for part in (pieces, *splits[1:])]
-    return Prepared(splits, motion, F, step, per_step, " ".join(note + remarks))
+    return Prepared(splits, motion, F, step, per_step, floating, " ".join(note + about_origin + remarks))
+
+
+def _floating(log: Log, train: Rows, F: np.ndarray, H: np.ndarray) -> tuple[tuple[int, ...], list[str]]:
+    components = movable(F, H)
+    if log.problem.origin or not components:
+        return components * (log.problem.origin == "arbitrary"), []
+    if sensor_is_at_origin(train, H, components):
+        return (), [
+            "Errors depend on the range or bearing from the origin, so a filter may too (`origin: meaningful`)."
+        ]
+    return components, ["A filter may not depend on where the origin is (`origin: arbitrary`)."]
 
 
 def _scored(rows: Rows, motion: Motion) -> np.ndarray:

@@ -16,7 +16,12 @@ from ke.logs.names import choice, key, nearest, shown
 from ke.logs.text import first_bytes, read_text
 from ke.logs.times import TICKS_A_SECOND
 
-_CHOICES = {"decimal": ["point", "comma"], "date_order": list(dates.ORDERS), "time_unit": list(TICKS_A_SECOND)}
+_CHOICES = {
+    "origin": ["meaningful", "arbitrary"],
+    "time_unit": list(TICKS_A_SECOND),
+    "decimal": ["point", "comma"],
+    "date_order": list(dates.ORDERS),
+}
 _NEEDED = {
     "observed": "the columns of the readings, as in observed: [gps_x, gps_y]",
     "truth": "the columns of the true position, as in truth: [x, y]",
@@ -33,13 +38,14 @@ class Problem:
     motion: str | dict[str, Any] = ""
     score: tuple[str, ...] = ()
     split: str | None = None
+    origin: str | None = None
     # For what a file does not say about itself.
     time_unit: str | None = None
     missing: tuple[str, ...] = ()
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
-    origin: str = field(default="the problem", compare=False)
+    name: str = field(default="the problem", compare=False)
 
     @property
     def columns(self) -> list[str]:
@@ -50,7 +56,7 @@ class Problem:
         try:
             return build_motion(self.motion, self.truth, self.observed, self.score)
         except InputError as error:
-            raise InputError(f"{self.origin}: {error}") from None
+            raise InputError(f"{self.name}: {error}") from None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, which `read_problem` takes."""
@@ -62,19 +68,19 @@ KEYS = [item.name for item in fields(Problem) if item.compare]
 
 
 def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] = tuple(_NEEDED)) -> Problem:
-    origin = "the problem" if isinstance(problem, Mapping) else str(problem)
+    where = "the problem" if isinstance(problem, Mapping) else str(problem)
     settings = problem if isinstance(problem, Mapping) else _load(Path(problem).expanduser())
     try:
         values = _values(settings)
         for name in needed:
             if not values.get(name):
                 raise InputError(f"the key {name} is missing. It gives {_NEEDED[name]}")
-        found = Problem(**values, origin=origin)
+        found = Problem(**values, name=where)
         for column in filter(None, (found.track, found.time, found.split)):
             if [found.track, found.time, found.split, *found.truth, *found.observed].count(column) > 1:
                 raise InputError(f"the column {shown(column)} is named under two keys")
     except InputError as error:
-        raise InputError(f"{origin}: {error}") from None
+        raise InputError(f"{where}: {error}") from None
     return found
 
 

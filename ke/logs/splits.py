@@ -10,7 +10,7 @@ from ke.logs.rows import Rows
 
 _FEWEST_TRACKS = 5
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly and never repeat, so no period in the tracks can match them
-_PIECES, _SHORTEST_PIECE = 64, 250
+_FEWEST_PIECES, _MOST_PIECES, _SHORTEST_PIECE, _USUAL_PIECE = 16, 64, 50, 250
 
 
 def split(log: Log, rows: Rows) -> tuple[Rows, str]:
@@ -53,6 +53,7 @@ def in_pieces(rows: Rows) -> Rows:
     """Long training tracks, cut. P0 is estimated from the starts of tracks, and engines run several side by side."""
     whole = rows.paired & ~np.isnan(rows.readings).any(axis=1)
     so_far, total = rows.count(whole)
-    pieces = np.maximum(total // max(_SHORTEST_PIECE, whole.sum() // _PIECES), 1)
+    length = min(max(_USUAL_PIECE, whole.sum() // _MOST_PIECES), whole.sum() // _FEWEST_PIECES)
+    pieces = np.maximum(total // max(length, _SHORTEST_PIECE), 1)
     piece = np.maximum(so_far - 1, 0) * pieces // np.maximum(total, 1)
     return rows.cut(np.diff(piece, prepend=0) > 0)

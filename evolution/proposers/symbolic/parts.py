@@ -88,13 +88,16 @@ def correct(site: Site, name: str) -> None:
 
 def rescale_component(site: Site, name: str) -> None:
     i = site.rng.randrange(site.problem.system.n)
+    if i in site.problem.system.floating:
+        raise Inapplicable
     site.add(f"{name}[{i}] *= {_maybe_varying(site, site.one(), 0.5)}")
 
 
 def pull(site: Site, name: str) -> None:
     """Towards the origin, the more the less is known: what a prior on the state does."""
     _, _, _, R, _, P, _ = site.program.parameters[:7]
-    block = pick(site.rng, ((block, 1) for block in site.blocks.spatial["n"]))
+    blocks = site.blocks.spatial["n"][bool(site.problem.system.floating) :]  # the first is the position
+    block = pick(site.rng, ((block, 1) for block in blocks))
     site.add(f"{name} += {site.zero()} * {P}[:, {block}] @ {name}[{block}] / np.trace({R})")
 
 

@@ -97,7 +97,8 @@ class Site:
             for order, block in enumerate(spatial[role.axes] if is_vector(role) else ()):
                 is_noise = name in self.innovations()
                 label = "miss" if is_noise else ("distance", "speed", "acceleration")[order]
-                found.append(Vector(self.part(name, role.axes, block), label, role.axes, block, is_noise))
+                if label != "distance" or not self.problem.system.floating:
+                    found.append(Vector(self.part(name, role.axes, block), label, role.axes, block, is_noise))
         for correction in self.corrections():
             found += [Vector(f"({correction})[{block}]", "jolt", "n", block, True) for block in spatial["n"][-1:]]
         for statement in self.program.body if spatial["n"] else ():

@@ -90,7 +90,7 @@ def test_one_track_among_scraps_is_split_in_time_and_trains_in_pieces():
     log = with_holes(simulated(6, 3000))
     benchmark = of_table(log[(log.run == "run 0") | (log.t < 2)])
     train = benchmark.splits.train
-    assert "in time" in benchmark.splits.note and (train.lengths >= 250).sum() == 6
+    assert "in time" in benchmark.splits.note and (train.lengths >= 100).sum() == 16
     assert train.has_reading[train.starts].all() and train.states[:1800, 0].tolist() == log.x[:1800].tolist()
 
 
