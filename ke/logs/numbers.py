@@ -37,7 +37,7 @@ def read_numbers(
     for name in dict.fromkeys(columns):
         cells = sheet.columns[name]
         if not pa.types.is_integer(cells.type) and not pa.types.is_floating(cells.type):
-            cells = _present(sheet.text(name), () if name == exact else missing)
+            cells = present(sheet.text(name), () if name == exact else missing)
             with contextlib.suppress(pa.ArrowInvalid):
                 if sheet.separator != ";" and decimal != ",":
                     values[name] = _cast(cells, name == exact)
@@ -72,7 +72,8 @@ def read_numbers(
     return {name: values[name] for name in columns}
 
 
-def _present(text: Cells, missing: Sequence[str]) -> Cells:
+def present(text: Cells, missing: Sequence[str] = ()) -> Cells:
+    """With null for each mark of no value."""
     words = pa.array([*_MISSING, *(word.lower() for word in missing)])
     return pc.if_else(pc.is_in(pc.utf8_lower(text), words), None, text)
 

@@ -15,7 +15,7 @@ from ke.logs.arrays import Arrays, Parquet, read_npz
 from ke.logs.delimited import Delimited
 from ke.logs.header import is_number
 from ke.logs.names import find, key, listed, natural, nearest, shown
-from ke.logs.numbers import is_missing
+from ke.logs.numbers import is_missing, present
 from ke.logs.problem import Problem
 from ke.logs.sheet import Sheet, Source, matches
 from ke.logs.text import first_bytes
@@ -73,9 +73,7 @@ def read_sheet(
         limits.check_rows(source.name if len(sheets) == 1 else "the folder", rows)
     sheet = sheets[0] if len(sheets) == 1 else Sheet.joined(sheets)
     if problem.track or problem.time:  # or else an empty row is a step without a reading
-        filled = [pc.not_equal(sheet.text(name), "").to_numpy() for name in (problem.track, problem.time) if name]
-        if not np.any(filled, axis=0).all():
-            sheet = sheet.where(np.any([~matches(sheet.text(name), "") for name in sheet.columns], axis=0))
+        sheet = _without_empty_rows(sheet)
     sheet = _without_headings(sheet, problem)
     if not len(sheet.rows):
         raise InputError(f"{sheet.files[0]} has a header but no rows")
@@ -110,6 +108,14 @@ def _columns(source: Source, problem: Problem) -> dict[str, int]:
             raise InputError(f"{source.name} has one column {shown(source.header[index])} for two names of the problem")
         columns[name] = index
     return columns
+
+
+def _without_empty_rows(sheet: Sheet) -> Sheet:
+    filled = np.zeros(len(sheet.rows), bool)
+    for name in sheet.columns:
+        if not filled.all():
+            filled |= present(sheet.text(name)).is_valid().to_numpy()
+    return sheet.where(filled)
 
 
 def _without_headings(sheet: Sheet, problem: Problem) -> Sheet:

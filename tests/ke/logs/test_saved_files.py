@@ -46,6 +46,7 @@ SAVED = {
     "sep line": "sep=;\n" + GERMAN,
     "groups above": ",,truth,,sensor,\n" + TEXT,
     "units": f"{HEADER}\n,s,m,m,[m],[m]\n{BODY}",
+    "dashes": f"{HEADER}\n,-,-,-,-,-\n{BODY}",
     "totals": TEXT + "Total,4350,1,2,3,4\n",
     "fence": f"```csv\n{TEXT}```\n",
     "comment": "".join([*LINES[:9], "# the cable came loose\n", *LINES[9:]]),
