@@ -1,0 +1,48 @@
+"""The pages on own data, run as they are written."""
+
+import json
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+from ke.cli.main import main
+from ke.data.custom import Custom
+
+DOCS = Path(__file__).parents[1] / "docs"
+TINY = "--trainer.max_epochs 1 --model.iterations 1 --model.islands 1 --model.workers 1 --trainer.logger false"
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
+
+
+def test_the_walk_from_a_log_to_a_filter(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(*blocks("own-data.md", "python"), {})
+    Path("problem.yaml").write_text(*blocks("own-data.md", "yaml"))
+    for line in "".join(blocks("own-data.md", "bash")).splitlines():
+        main(shlex.split(f"{line} {TINY}" if " fit " in line else line)[2:])
+
+    note, header = blocks("own-data.md", "text")[:2]
+    assert " ".join(note.split()) in capsys.readouterr().out
+    rows = json.loads(Path("runs/own/results.json").read_text())["rows"]
+    assert rows["oke"]["rmse"] < rows["okf"]["rmse"] < rows["obs"]["rmse"]
+    assert "def approximate" in Path("runs/own/report.html").read_text() and Path("gps_filter.h").is_file()
+    assert Path("estimates.csv").read_text().startswith(header)
+    exported = runpy.run_path("gps_filter.py")["Filter"]()
+    states = [exported.step(z) for z in pd.read_csv("readings.csv")[["gps_x", "gps_y"]].to_numpy()]
+    np.testing.assert_allclose(pd.read_csv("estimates.csv").iloc[:, 2:6], states, rtol=0, atol=1e-5)
+
+
+def test_the_examples_of_the_reference(capsys):
+    exec(*blocks("logs.md", "python"), {})
+    assert "20 tracks, split by track" in capsys.readouterr().out
+    t = np.arange(100) / 10
+    log = {"t": t, "x": t**2, "speed": 2 * t, "gps_x": t**2 + np.sin(99 * t), "wheel_speed": 2 * t + np.cos(99 * t)}
+    benchmark = Custom.from_table(log, yaml.safe_load(*blocks("logs.md", "yaml")))
+    assert (benchmark.system.position, benchmark.system.dt) == ((0,), 0.1) and "Warning" not in benchmark.splits.note
