@@ -43,7 +43,7 @@ def transfer(cells: list[Cell], task: str) -> Plot | None:
     names = sorted({name for cell in crossed for name in (cell.fitted_on, cell.benchmark)})
     names.sort(key=lambda name: _SCENARIOS.index(name) if name in _SCENARIOS else len(_SCENARIOS))
     labels, rows = [text(name.removeprefix("doppler_")) for name in names], -(-len(methods) // 2)
-    figure, grid = panels(rows, min(len(methods), 2), 3.5 * rows)
+    figure, grid = panels(rows, 2, 3.5 * rows)
     for axes in grid.flat[len(methods) :]:
         axes.remove()
     for axes, method in zip(grid.flat, methods, strict=False):
@@ -52,16 +52,16 @@ def transfer(cells: list[Cell], task: str) -> Plot | None:
             if cell.benchmark in names and cell.fitted_on in names and cell.rmses(method):
                 place = names.index(cell.fitted_on), names.index(cell.benchmark)
                 ratios[place] = np.mean(cell.rmses(method)) / cell.reference.rmse
-        axes.pcolormesh(np.log(ratios), cmap="RdBu_r", norm=Normalize(-0.5, 0.5), edgecolors="white")
+        axes.pcolormesh(np.log(ratios), cmap="RdBu_r", norm=Normalize(-0.2, 0.2), edgecolors="white")
         for (i, j), ratio in np.ndenumerate(ratios):
-            ink = "white" if abs(np.log(ratio)) > 0.3 else "black"
+            ink = "white" if abs(np.log(ratio)) > 0.12 else "black"
             shown = "" if np.isnan(ratio) else f"{ratio:.2f}" if ratio < 100 else f"{ratio:.2g}"
             axes.text(j + 0.5, i + 0.5, shown, ha="center", va="center", color=ink)
         axes.set_xticks(np.arange(len(names)) + 0.5, labels)
         axes.set_yticks(np.arange(len(names)) + 0.5, labels)
         axes.set(title=f"{text(method)}, {task}", xlabel="tested on", ylabel="fitted on", ylim=(len(names), 0))
         axes.grid(False)
-    caption = "Test RMSE as a ratio to that of an OKF fitted on the same benchmark. Below 1, in blue, is better."
+    caption = "Test RMSE as a ratio to OKF's, with both fitted on the row's benchmark. Below 1, in blue, is better."
     return Plot(f"transfer_{task}", caption, figure)
 
 
@@ -69,15 +69,20 @@ def training_size(series: list[Cell]) -> Plot | None:
     series = [cell for cell in series if cell.train_tracks]
     if len(series) < 2:
         return None
-    figure, ((axes,),) = panels(1, 1, 3.8)
+    figure, ((absolute, relative),) = panels(1, 2, 3.6)
     for method in methods_of(series):
         known = [cell for cell in series if cell.rmses(method)]
-        if method != "obs" and len(known) > 1:
-            sizes, rmses = [cell.train_tracks for cell in known], [cell.rmses(method) for cell in known]
-            axes.plot(sizes, [np.mean(values) for values in rmses], "o-", color=colour(method), label=text(method))
-            axes.fill_between(sizes, [*map(min, rmses)], [*map(max, rmses)], color=colour(method), alpha=0.15, lw=0)
-    logarithmic(axes, "x")
-    axes.set(title=text(series[0].title), xlabel="training tracks", ylabel="test RMSE")
+        if method == "obs" or len(known) < 2:
+            continue
+        sizes = [cell.train_tracks for cell in known]
+        rmses = np.array([[choose(cell.rmses(method)) for cell in known] for choose in (min, np.mean, max)])
+        units = [cell.reference.rmse or np.nan for cell in known]
+        for axes, (low, middle, high) in (absolute, rmses), (relative, rmses / units):
+            axes.plot(sizes, middle, "o-", color=colour(method), label=text(method))
+            axes.fill_between(sizes, low, high, color=colour(method), alpha=0.15, lw=0)
+    for axes, label in (absolute, "test RMSE"), (relative, f"ratio to {series[-1].reference.method}"):
+        logarithmic(axes, "x")
+        axes.set(title=text(series[0].title), xlabel="training tracks", ylabel=label)
     legend(figure)
     caption = "Error against the size of the training split. With several seeds, the band spans them."
     return Plot(f"training_size_{series[0].benchmark}_{series[0].task}", caption, figure)

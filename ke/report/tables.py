@@ -22,8 +22,13 @@ class Table:
     rows: list[list[Marked]]
 
 
+def _text(value: float, style: str) -> str:
+    """Trailing zeros stay, so that a column lines up."""
+    return format(value, f"#{style}").rstrip(".") if style.endswith("g") else format(value, style)
+
+
 def _number(value: Any, style: str, look: str = "") -> Marked:
-    return Marked("" if value is None else format(value, style), look)
+    return Marked("" if value is None else _text(value, style), look)
 
 
 def _verdict(z: float | None) -> str:
@@ -45,8 +50,9 @@ def _summary(cell: Cell, method: str, best: float) -> Marked:
     if not entries:
         return Marked("")
     rmses, stderr = cell.rmses(method), entries[0].row.get("stderr")
-    spread = f" ({min(rmses):.4g} to {max(rmses):.4g})" if len(rmses) > 1 else f" ± {stderr:.2g}" if stderr else ""
-    return Marked(f"{mean(rmses):.4g}{spread}", "best" * (mean(rmses) == best))
+    low, middle, high = (_text(choose(rmses), ".4g") for choose in (min, mean, max))
+    spread = f" ({low} to {high})" if len(rmses) > 1 else f" ± {_text(stderr, '.2g')}" if stderr else ""
+    return Marked(middle + spread, "best" * (mean(rmses) == best))
 
 
 def results(cell: Cell) -> Table:

@@ -111,10 +111,11 @@ def test_the_studies_show_the_runs_figures(tmp_path):
     cells = cells_of(read_runs([tmp_path]))
     (matrix,) = study_plots.transfer(cells, "se").figure.axes
     assert [text.get_text() for text in matrix.texts] == ["0.80", "1.50", "0.25", "0.90"]
-    (sizes,) = study_plots.training_size(by_training_size(cells)[1]).figure.axes
+    sizes, ratios = study_plots.training_size(by_training_size(cells)[1]).figure.axes
     assert [line.get_xydata().tolist() for line in sizes.lines] == [[[20, 5], [100, 4]], [[20, 6], [100, 3.2]]]
+    assert ratios.lines[1].get_ydata().tolist() == [1.2, 0.8]
     main(["report", str(tmp_path)])
-    assert "3.2 (3 to 3.4)" in Page(tmp_path / "report.html").text
+    assert "3.200 (3.000 to 3.400)" in Page(tmp_path / "report.html").text
 
 
 @pytest.mark.parametrize(
