@@ -43,7 +43,7 @@ def _config(name: str) -> Path:
     return shipped("experiments", name)
 
 
-def _seed(text: str) -> int:
+def seed(text: str) -> int:
     if not text.isdecimal() or int(text) >= 2**32:
         raise argparse.ArgumentTypeError(f"a seed is a whole number from 0 to {2**32 - 1}, not {text}")
     return int(text)
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--method", choices=names("methods"), help="default: oke")
     fit.add_argument("--task", choices=["se", "nsp"], help="estimate the state, or predict the next (default: nsp)")
     fit.add_argument("--proposer", choices=names("proposers"), help="what writes a search's candidates")
-    fit.add_argument("--seed", type=_seed, metavar="N", help="default: 0")
+    fit.add_argument("--seed", type=seed, metavar="N", help="default: 0")
     fit.add_argument("--ckpt_path", type=Path, metavar="FILE", help="go on from this checkpoint")
 
     test = command("test", "Report a checkpoint on the test split of its benchmark, or of another.")
