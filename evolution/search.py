@@ -35,6 +35,7 @@ from ke.filtering.files import read_source
 from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
 from ke.language.trace import MEMORY_SIZE
+from ke.training.checkpoints import damage_reported
 from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
 
@@ -258,6 +259,7 @@ class Search(FilterModule):
             "ahead": [family.to_dict() for family in self.ahead],
         }
 
+    @damage_reported()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         state, saved = checkpoint["search"], checkpoint["hyper_parameters"]

@@ -21,6 +21,7 @@ from ke.errors import InputError, Refused
 from ke.filtering.fitted import Estimates
 from ke.filtering.noise import positive_definite
 from ke.filtering.trial import Trial
+from ke.training.checkpoints import damage_reported
 from ke.training.module import FilterModule
 
 _WARM_UP = 20  # steps, or a fifth of a short fit
@@ -165,6 +166,7 @@ class NetworkModule(FilterModule):
         super().on_save_checkpoint(checkpoint)
         checkpoint["network"] = {"seed": self.seed, "progress": dict(self.progress)}
 
+    @damage_reported()
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
         self.hparams.update({name: checkpoint["hyper_parameters"][name] for name in self.architecture})

@@ -10,10 +10,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NoReturn
 
+from jsonargparse import set_parsing_settings
 from lightning.pytorch.cli import LightningArgumentParser
 
 from ke.cli.short_forms import names
 from ke.errors import InputError
+
+# Or a free-form setting, which may come from a stranger's checkpoint, could name any class and have it built.
+set_parsing_settings(instantiate_subclass_spec_in_any=False)
 
 
 class Parser(LightningArgumentParser):

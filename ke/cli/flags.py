@@ -9,16 +9,19 @@ from typing import Any
 import yaml
 
 from ke.cli.short_forms import names, resumed_folder, shipped
+from ke.cli.trust import check_saved_config
 from ke.errors import InputError
 from ke.training.checkpoints import KEY
 
 Checkpoint = dict[str, Any] | None
 
 
-def run_flags(short: argparse.Namespace, checkpoint: Checkpoint) -> list[str]:
-    """Later flags win: the method's defaults, a resumed run's config, the user's configs, then the short flags."""
+def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]) -> list[str]:
+    """Later flags win: the method's defaults, a resumed run's config, the user's configs, short flags, the rest."""
     given, resumed = vars(short), resumed_folder(short)
     configs = ([resumed / "config.yaml"] if resumed else []) + short.config
+    if resumed:
+        check_saved_config(configs[0], _read(configs[0]), [_read(path) for path in short.config], rest)
     own_model = any(_names_a_class(path, "model") for path in configs)
     method = given.get("method") or (checkpoint[KEY]["method"] if checkpoint else None if own_model else "oke")
     defaults = _read(shipped("methods", method)) if method in names("methods") else {}
@@ -38,7 +41,7 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint) -> list[str]:
         flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():
         flags += [flag, str(given[name])] if given.get(name) is not None else []
-    return flags + _launcher_flags()
+    return flags + _launcher_flags() + rest
 
 
 def _launcher_flags() -> list[str]:

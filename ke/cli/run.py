@@ -39,7 +39,7 @@ def run(short: argparse.Namespace, rest: list[str]) -> None:
     if int(os.environ.get(_PARENT, os.getpid())) != os.getpid():
         end_with(int(os.environ.pop(_PARENT)))  # or it would wait half an hour to meet a rank 0 that was killed
     checkpoint = read_checkpoint(short.ckpt_path) if short.ckpt_path and not has_no_checkpoint_yet(short) else None
-    flags = ["--help"] if short.help_all else run_flags(short, checkpoint) + rest
+    flags = ["--help"] if short.help_all else run_flags(short, checkpoint, rest)
     cli = _CLI(short, flags, checkpoint)
     writes, fits = cli.trainer.is_global_zero, short.command == "fit"
     if writes:

@@ -10,6 +10,7 @@ from torch.utils.data import DataLoader, IterableDataset
 from ke.data.system import System, Task
 from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.training.checkpoints import SafeLoading
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Splits:
     note: str  # one sentence on where the data came from and how it was split; printed, and kept with the results
 
 
-class Benchmark(LightningDataModule):
+class Benchmark(SafeLoading, LightningDataModule):
     """A subclass sets `name`, `system` and `description`, and implements `load`. A batch is a whole split."""
 
     name: str

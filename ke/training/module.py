@@ -23,7 +23,7 @@ from ke.training.ranks import Ranks
 from ke.training.results import Row, score_rows
 
 
-class FilterModule(LightningModule):
+class FilterModule(checkpoints.SafeLoading, LightningModule):
     """A subclass sets `method` and keeps `filters[method]` at its best so far. Other entries are reported beside it.
 
     One that is no filter step, such as a network, overrides `reported` and `estimates` instead.

@@ -26,8 +26,9 @@ def checkpoint(task, edit=lambda source: source, **changes):
     benchmark = of_table(simulated(), **changes)
     fitted = Fitted.kalman(benchmark.system, task, benchmark.splits.train)
     fitted = replace(fitted, source=edit(fitted.source), calibration=(2.0, 3.0, 1.0, 1.0))
-    ours = {"format": FORMAT, "method": "kf", "filters": {"kf": fitted.to_dict()}}
-    torch.save({KEY: ours, "Custom": benchmark.state_dict()}, "kf.ckpt")
+    ours = {"format": FORMAT, "method": "kf", "benchmark": "custom", "data": [], "filters": {"kf": fitted.to_dict()}}
+    lightnings = {"pytorch-lightning_version": "2.6.0", "global_step": 0, "state_dict": {}}
+    torch.save({KEY: ours, "Custom": benchmark.state_dict(), **lightnings}, "kf.ckpt")
     return "kf.ckpt"
 
 
