@@ -12,6 +12,7 @@ from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
 
 _FURTHEST = 5.0  # steps that a slope is followed into an outage
+_LARGEST = 10.0  # usual sizes that a difference counts for in the linear fit, which a few outliers would rule
 
 
 class Corrector(Network):
@@ -51,7 +52,7 @@ class Corrector(Network):
         self.centre = torch.where(levels.mean(0).abs() > levels.std(0), levels.mean(0), 0.0)
         vectors = torch.cat([_differences(train, past), levels - self.centre], 1)
         self.input_scale = self.input_planes.scale(vectors)
-        differences = (vectors / self.input_scale)[train.rows, : len(self.linear)]
+        differences = (vectors / self.input_scale)[train.rows, : len(self.linear)].clamp(-_LARGEST, _LARGEST)
         wanted = train.tracks.states[train.rows + int(train.task == "nsp")] - anchors[train.rows]
         for i, column in enumerate(wanted.T):
             known = differences[~column.isnan()]
@@ -75,7 +76,7 @@ class Corrector(Network):
             (position.norm(dim=1, keepdim=True) + 0.05).log(),
         ]
         dtype = self.head.weight.dtype
-        start = anchors + vectors[:, : 3 * m] @ self.linear
+        start = anchors + vectors[:, : 3 * m].clamp(-_LARGEST, _LARGEST) @ self.linear
         return [start, torch.cat([vectors, normalize(position)], 1).to(dtype), torch.cat(scalars, 1).to(dtype)]
 
     def forward(self, inputs: list[Tensor], angles: Tensor | None = None) -> Tensor:

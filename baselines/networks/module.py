@@ -63,28 +63,24 @@ class NetworkModule(FilterModule):
     def configure_callbacks(self) -> list[Callback]:
         return [EarlyStopping("validation/rmse", patience=self.hparams["patience"], strict=False)]
 
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(
-            self.network.parameters(),
-            self.hparams["learning_rate"],
-            betas=(0.9, 0.99),
-            weight_decay=self.hparams["weight_decay"],
-            fused=True,
-        )
+    def configure_optimizers(self) -> torch.optim.Optimizer:
         steps = self.trainer.estimated_stepping_batches
-        steps = steps if steps > 0 else math.inf  # with no end in sight, the rate stays up
-        warm_up = min(_WARM_UP, steps / 5)
-        schedule = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: min((step + 1) / warm_up, 1) * max(1 - step / steps, 0)
-        )
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+        self._steps = steps if steps > 0 else math.inf  # with no end in sight, the rate stays up
+        return torch.optim.AdamW(self.network.parameters(), betas=(0.9, 0.99), fused=True)
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        """Not a scheduler, whose saved state would overrule the settings that a fit is resumed with."""
+        step = self.global_step
+        share = min((step + 1) / min(_WARM_UP, self._steps / 5), 1) * max(1 - step / self._steps, 0)
+        for group in optimizer.param_groups:
+            group.update(lr=self.hparams["learning_rate"] * share, weight_decay=self.hparams["weight_decay"])
 
     def on_train_start(self) -> None:
         train, kf = self.trial("train", self.benchmark.splits.train.to(self.device)), self.filters["kf"]
         self._validated = (-1, math.nan)
         if not self.progress:
-            self.seed = self.trainer.strategy.broadcast(torch.initial_seed())
-            self.filters["okf"] = converged_okf(kf, train, self.engine)[0]
+            self.seed = self.ranks.first(torch.initial_seed)
+            self.filters["okf"] = self.ranks.first(lambda: converged_okf(kf, train, self.engine)[0])
             self._keep_if_best(epochs=0)
         self._inputs = self.network.inputs(train)
         self._windows = Windows(train.tracks, self.hparams["window"], self.hparams["batch_rows"], self.seed)
@@ -117,11 +113,11 @@ class NetworkModule(FilterModule):
         self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
 
     def _keep_if_best(self, epochs: int) -> None:
-        """Every rank runs the whole split, so all choose alike."""
+        """Rank 0 runs the whole split, so the figure is exact and all ranks choose alike."""
         if self._validated[0] == self.global_step:
             return
         trial = self.trial("validation", self.benchmark.splits.validation.to(self.device))
-        rmse = trial.squared_errors(self.network.estimate(trial)).mean().sqrt().item()
+        rmse = self.ranks.first(lambda: trial.squared_errors(self.network.estimate(trial)).mean().sqrt().item())
         self._validated = self.global_step, rmse
         score = rmse if math.isfinite(rmse) else math.inf
         if not self.progress or score < self.progress["validation_rmse"]:
@@ -171,4 +167,8 @@ class NetworkModule(FilterModule):
         super().on_load_checkpoint(checkpoint)
         self.hparams.update({name: checkpoint["hyper_parameters"][name] for name in self.architecture})
         self.seed, self.progress = checkpoint["network"]["seed"], dict(checkpoint["network"]["progress"])
-        self._build()
+        try:
+            self._build()
+            self.load_state_dict(checkpoint["state_dict"])  # Lightning does too, but its error is a page long
+        except RuntimeError as error:
+            raise InputError("the checkpoint is damaged: its weights do not fit its settings") from error

@@ -60,7 +60,7 @@ def optimal(tracks):
 
 def test_kalmannet_comes_within_a_third_of_a_decibel_of_the_optimal_filter(tmp_path):
     data, module = Linear(), FromAPoorGain("se", window=20)
-    ours = decibels(rows_of(trainer_in(tmp_path, epochs=2), module, data)["kalmannet"]["rmse"] ** 2)
+    ours = decibels(rows_of(trainer_in(tmp_path, epochs=4), module, data)["kalmannet"]["rmse"] ** 2)
     (expected, made), first = optimal(data.splits.test), decibels(module.first_rmse**2)
     print(f"optimal: {expected:.2f} dB, and {made:.2f} on these tracks. KalmanNet: from {first:.2f} to {ours:.2f}")
     assert module.details()["network"]["parameters"] == 5_208

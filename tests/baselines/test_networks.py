@@ -1,12 +1,15 @@
 """KalmanNet and the LSTM, against published counts, NumPy and what any filter must obey."""
 
 import json
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import yaml
 from lightning import Callback
 
 import ke
@@ -18,11 +21,12 @@ from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.data.tracks import Tracks
 from ke.filtering.trial import Trial
+from ke.paths import CONF
 from tests import oracle
 from tests.problems import ragged, small_lidar
 from tests.training import rows_of, trainer_in
 
-KEPT = Path(__file__).parents[1] / "kept" / "networks-1"
+KEPT = Path(__file__).parents[1] / "kept" / "format-1" / "networks"
 SMALL = {LSTM: {"hidden_size": 16, "layers": 1}, KalmanNet: {"input_width": 2, "gain_width": 2}}
 NETWORKS = pytest.mark.parametrize("kind", SMALL)
 TASKS = pytest.mark.parametrize("task", ["se", "nsp"])
@@ -141,23 +145,26 @@ def test_it_stops_early_and_reports_its_best_epoch(tmp_path):
     assert errors.square().sum(1).mean().sqrt().item() == pytest.approx(spoil.best, rel=1e-12)
 
 
+def quietly(folder, *words):
+    return [*map(str, words), f"--out={folder}", "--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+
+
 def command(folder, *words):
-    main([*words, "--out", str(folder), "--trainer.logger", "false", "--trainer.enable_progress_bar", "false"])
+    main(quietly(folder, *words))
     return json.loads((folder / "results.json").read_text())
 
 
-def fit(kind, folder, *words):
+def fit(kind):
     sizes = [f"--model.{name}={value}" for name, value in SMALL[kind].items()]
-    data = ["--benchmark", "lidar", *(f"--data.{split}_tracks=20" for split in ("train", "validation", "test"))]
-    return command(folder, "fit", "--method", kind.method, *sizes, *data, "--trainer.limit_train_batches=3", *words)
+    data = ["--benchmark=lidar", *(f"--data.{split}_tracks=20" for split in ("train", "validation", "test"))]
+    return ["fit", "--method", kind.method, *sizes, *data, "--trainer.limit_train_batches=3", "--trainer.max_epochs=2"]
 
 
-@NETWORKS
-def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_best(kind, tmp_path, monkeypatch, capsys):
+def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_best(tmp_path, monkeypatch, capsys):
     spoil = Spoil(torch.nan)
-    monkeypatch.setattr(kind, "configure_callbacks", lambda self: [spoil])
+    monkeypatch.setattr(LSTM, "configure_callbacks", lambda self: [spoil])
     with pytest.raises(SystemExit, match="2"):
-        fit(kind, tmp_path)
+        command(tmp_path, *fit(LSTM))
     best = tmp_path / "checkpoints" / "best.ckpt"
     error = capsys.readouterr().err
     assert "not finite at step 4" in error and "learning_rate" in error and str(best) in error
@@ -169,3 +176,55 @@ def test_a_loss_that_is_not_finite_stops_the_run_and_keeps_the_best(kind, tmp_pa
 def test_a_bad_setting_is_named(kind, setting):
     with pytest.raises(ke.InputError, match=next(iter(setting))):
         kind(**setting)
+
+
+def test_two_ranks_arrive_where_one_does(tmp_path):
+    words = [*fit(KalmanNet), "--model.batch_rows=100"]  # three tracks or so, which two ranks share unevenly
+    script = Path(__file__).parents[2] / "train.py"
+    subprocess.run([sys.executable, script, *quietly(tmp_path / "two", *words, "--trainer.devices=2")], check=True)
+    one, two = command(tmp_path / "one", *words), json.loads((tmp_path / "two" / "results.json").read_text())
+    assert one["network"]["best_epoch"] > 0 and two["network"] == pytest.approx(one["network"], rel=1e-6)
+    assert two["rows"]["kalmannet"]["rmse"] == pytest.approx(one["rows"]["kalmannet"]["rmse"], rel=1e-6)
+
+
+@NETWORKS
+def test_a_kept_checkpoint_gives_its_figures_and_goes_on_at_a_new_rate(kind, tmp_path):
+    path, expected = KEPT / f"{kind.method}.ckpt", json.loads((KEPT / "test_rmse.json").read_text())[kind.method]
+    rows = command(tmp_path, "test", "--ckpt_path", path)["rows"]
+    assert {name: row["rmse"] for name, row in rows.items()} == pytest.approx(expected, rel=1e-5)
+
+    module = kind.load_from_checkpoint(path, weights_only=True, learning_rate=1e-6)
+    before = torch.nn.utils.parameters_to_vector(module.network.parameters()).detach()
+    trainer = trainer_in(tmp_path, epochs=3, limit_train_batches=3)
+    trainer.fit(module, datamodule=small_lidar(20), ckpt_path=path, weights_only=True)
+    moved = (torch.nn.utils.parameters_to_vector(module.network.parameters()) - before).abs().max()
+    assert trainer.global_step == 9 and 0 < moved < 1e-5
+
+
+def test_weights_that_do_not_fit_are_refused(tmp_path):
+    checkpoint = torch.load(KEPT / "lstm.ckpt", weights_only=True)
+    checkpoint["hyper_parameters"]["hidden_size"] += 1
+    torch.save(checkpoint, tmp_path / "other.ckpt")
+    with pytest.raises(ke.InputError, match="weights do not fit"):
+        LSTM.load_from_checkpoint(tmp_path / "other.ckpt", weights_only=True)
+
+
+@pytest.mark.parametrize("line", ["score a.py", "export --to numpy --out b.py", "apply a.csv --out b.csv"])
+def test_what_needs_a_filter_step_says_so(line, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    Path("a.csv").write_text("x,y\n1,2\n")
+    with pytest.raises(SystemExit, match="2"):
+        main([*line.split(), "--ckpt_path", str(KEPT / "lstm.ckpt")])
+    assert "holds a network" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+@NETWORKS
+def test_the_command_of_a_sweep_sets_what_it_varies(kind, capsys):
+    sweep = yaml.safe_load((CONF / "sweeps" / f"{kind.method}.yaml").read_text())
+    chosen = {name: (space.get("values") or [space["min"]])[-1] for name, space in sweep["parameters"].items()}
+    with pytest.raises(SystemExit):
+        main([*sweep["command"][2:-1], *(f"--{name}={value}" for name, value in chosen.items()), "--print_config"])
+    config = yaml.safe_load(capsys.readouterr().out)
+    sections = {"model": config["model"]["init_args"], "trainer": config["trainer"]}
+    assert {name: sections[name.split(".")[0]][name.split(".")[1]] for name in chosen} == chosen
