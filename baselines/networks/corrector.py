@@ -12,7 +12,7 @@ from ke.filtering.noise import Noise
 from ke.filtering.trial import Trial
 
 _FURTHEST = 5.0  # steps that a slope is followed into an outage
-_LARGEST = 10.0  # usual sizes that a difference counts for in the linear fit, which a few outliers would rule
+_LARGEST = 10.0  # times the usual size; more is an outlier, and a few of those would rule the linear fit
 
 
 class Corrector(Network):
@@ -55,8 +55,9 @@ class Corrector(Network):
         differences = (vectors / self.input_scale)[train.rows, : len(self.linear)].clamp(-_LARGEST, _LARGEST)
         wanted = train.tracks.states[train.rows + int(train.task == "nsp")] - anchors[train.rows]
         for i, column in enumerate(wanted.T):
-            known = differences[~column.isnan()]
-            self.linear[:, i] = torch.linalg.pinv(known.T @ known, rtol=1e-9) @ known.T @ column[~column.isnan()]
+            usual = column.abs() <= _LARGEST * column.abs().nanmedian()  # false where there is no truth
+            known = differences[usual]
+            self.linear[:, i] = torch.linalg.pinv(known.T @ known, rtol=1e-9) @ known.T @ column[usual]
         self.output_scale = self.output_planes.scale(wanted - differences @ self.linear)
 
     def inputs(self, trial: Trial) -> list[Tensor]:
