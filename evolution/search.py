@@ -125,6 +125,7 @@ class Search(FilterModule):
     def on_fit_start(self) -> None:
         if self.start is None:
             self._seed_files()  # so that a wrong folder is reported before any work
+            self.seed = self.ranks.first(torch.initial_seed)  # now, since vLLM seeds torch as it starts
         self.trainer.should_stop |= self.budget.is_spent(self.ledger)
 
     def on_train_start(self) -> None:
@@ -140,7 +141,7 @@ class Search(FilterModule):
         self.judge = Judge(bounded(train), validation, settings["memory_size"], self.engine, settings["fit_iterations"])
         self.workers = Workers(self.judge, settings["workers"], self.ranks)
         if self.start is None:
-            self.seed, noise, self.okf_curve, self.start = self.ranks.first(lambda: self._begin(train))
+            noise, self.okf_curve, self.start = self.ranks.first(lambda: self._begin(train))
             self.filters["okf"] = replace(self.filters["kf"], noise=noise)
             self.adopt(self.start, {})
             for island in range(len(self.population.islands)):
@@ -157,11 +158,11 @@ class Search(FilterModule):
         asker = Asker(self.proposer, problem, journal)
         self._breeder = Breeder(asker, self.workers, self.population, self.ledger, self.start, settings["children"])
 
-    def _begin(self, train: Trial) -> tuple[int, Noise, list[float], Candidate]:
+    def _begin(self, train: Trial) -> tuple[Noise, list[float], Candidate]:
         okf, curve = converged_okf(self.filters["kf"], train, self.engine)
         base = okf if self.method == "oke" else self.filters["kf"]
         start = self.judge.score(self.judge.draft(base.source, base.noise))
-        return torch.initial_seed(), okf.noise.to("cpu"), curve, start
+        return okf.noise.to("cpu"), curve, start
 
     def close(self) -> None:
         self.proposer.close()

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import wandb
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.cli import LightningCLI
@@ -28,7 +27,7 @@ from ke.training.module import FilterModule
 from ke.training.progress import RunProgress
 from ke.training.record import Record, saved_run_id
 from ke.training.saver import Saver
-from ke.training.tracking import tolerated, wandb_logger
+from ke.training.tracking import finish, wandb_logger
 from ke.training.watch import Watch, end_with
 
 _PARENT = "KALMAN_EVOLVE_PARENT"  # the id of the process that has started this rank
@@ -54,8 +53,7 @@ def run(short: argparse.Namespace, rest: list[str]) -> None:
             if writes:  # launchers kill all ranks once one has failed, so the status is rank 0's alone
                 _end(cli, failure)
         finally:
-            with tolerated():
-                wandb.finish(exit_code=int(sys.exc_info()[0] is not None))
+            finish(failed=sys.exc_info()[0] is not None)
 
 
 def _fit(cli: "_CLI", path: Path | None, checkpoint: Checkpoint) -> InputError | None:

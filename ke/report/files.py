@@ -10,7 +10,7 @@ import wandb
 from ke.errors import InputError
 from ke.report.evidence import write_evidence
 from ke.training.module import FilterModule
-from ke.training.tracking import wandb_logger
+from ke.training.tracking import tolerated, wandb_logger
 
 if TYPE_CHECKING:
     from ke.report.page import Section
@@ -43,6 +43,7 @@ def log_alone(folder: Path, sections: list["Section"]) -> None:
         print(f"The plots did not reach W&B: {error}")
 
 
+@tolerated()
 def log_plots(run: Any, sections: list["Section"]) -> None:
     if run is None or run.disabled:
         return

@@ -64,7 +64,7 @@ class Record(Callback):
         path = write_results(folder, results)
         print(f"\n{table(results)}\n{module.story()}")
         run = wandb_run(trainer)
-        _report(folder, module, run)
+        add_report(folder, module, run)
         if run is not None:
             files = {
                 "results": path,
@@ -82,10 +82,3 @@ def saved_run_id(checkpoint: dict[str, Any]) -> str | None:
     """Of the W&B run that the checkpoint was logged to."""
     run_id = checkpoint.get("callbacks", {}).get(Record.__qualname__, {}).get("wandb_id")
     return run_id if isinstance(run_id, str) and run_id.replace("-", "").replace("_", "").isalnum() else None
-
-
-def _report(folder: Path, module: FilterModule, run: Any) -> None:
-    if run is not None:
-        with tolerated():
-            return add_report(folder, module, run)
-    add_report(folder, module, None)

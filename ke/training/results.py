@@ -50,7 +50,7 @@ def write_keeping(path: Path, text: str) -> Path:
     """A file of that name with other content is kept, with a number in its name."""
     if path.exists() and path.read_bytes() != text.encode():
         kept = next(name for i in itertools.count(1) if not (name := path.with_suffix(f".{i}{path.suffix}")).exists())
-        path.rename(kept)
+        write_whole(kept, path.read_bytes())  # not moved, or a crash could leave a run without its config
         print(f"The earlier {path.name} is now {kept}.")
     write_whole(path, text.encode())
     return path

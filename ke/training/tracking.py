@@ -107,6 +107,13 @@ def log_results(run: Any, results: dict[str, Any], files: dict[str, Path]) -> No
                 run.log_artifact(artifact)
 
 
+def finish(failed: bool) -> None:
+    with tolerated():
+        wandb.finish(exit_code=int(failed))
+    with tolerated():
+        wandb.teardown()  # left to its exit handler, a service that has died gives a traceback
+
+
 @tolerated()
 def say_where(run: Any) -> None:
     if run.disabled:
