@@ -226,12 +226,20 @@ def test_a_mistake_gets_one_line_and_leaves_nothing_behind(tmp_path, capsys, lin
     assert not (tmp_path / "runs").exists()
 
 
-def test_help_does_not_load_torch():
-    program = (
-        "import sys; from ke.cli.main import main\ntry: main(['fit', '--help'])\nfinally: print('torch' in sys.modules)"
-    )
-    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
-    assert "--benchmark" in done.stdout and done.stdout.endswith("False\n")
+@pytest.mark.parametrize(
+    ("line", "answer"),
+    [
+        ("fit --help", "--benchmark"),
+        ("fit --benchmark lidar --model.island 3", "did you mean --model.islands?"),
+        ("--trainer.max_epoch=3", "did you mean --trainer.max_epochs?"),
+        ("fit --method okf --benchmark mot --data.pth x", "did you mean --data.path?"),
+        ("fit --config paper --model.proposer.temprature 1", "VLLMProposer has no option"),
+    ],
+)
+def test_help_and_a_mistyped_flag_do_not_load_torch(line, answer):
+    program = "import sys; from ke.cli.main import main\ntry: main()\nfinally: print('torch' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", program, *line.split()], cwd=ROOT, capture_output=True, text=True)
+    assert answer in done.stdout + done.stderr and done.stdout.endswith("False\n")
 
 
 @pytest.mark.parametrize(("benchmark", "path"), [("mot", "MOT17"), ("mot", "MOT20"), ("nclt", "NCLT")])
