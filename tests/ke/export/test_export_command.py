@@ -1,5 +1,6 @@
 """`export`, from a checkpoint to a file that runs."""
 
+import re
 import runpy
 import subprocess
 from pathlib import Path
@@ -15,7 +16,8 @@ from tests.ke.export.cases import error, messy_log
 from tests.ke.export.compiled import Program, build, needs_compiler
 from tests.training import trainer_in
 
-KEPT = Path(__file__).parents[2] / "kept" / "format-1"
+ROOT = Path(__file__).parents[3]
+KEPT = ROOT / "tests" / "kept" / "format-1"
 
 
 def export(checkpoint, to, out):
@@ -73,3 +75,16 @@ def test_a_mistake_gets_one_line_and_writes_nothing(checkpoint, out, message, tm
         export(Path(checkpoint).absolute() if checkpoint == "file" else checkpoint, "numpy", Path(out))
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line and [path.name for path in tmp_path.iterdir()] == ["file"]
+
+
+@needs_compiler
+def test_the_manual_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    page, names = (ROOT / "docs" / "export.md").read_text(), {}
+    for line in re.findall(r"(?m)^python train\.py (.*)", page):
+        main(line.split())
+    for block in re.findall(r"(?s)```python\n(.*?)```", page):
+        exec(block, names)
+    printed = subprocess.check_output(build(tmp_path, re.findall(r"(?s)```c\n(.*?)```", page)[0]), text=True)
+    np.testing.assert_allclose(np.loadtxt(printed.splitlines()), names["rows"][:, :2], rtol=0, atol=1e-6)
