@@ -35,7 +35,7 @@ def in_rows(items: Sequence[str], columns: int) -> list[str]:
     return [", ".join(items[i : i + columns]) for i in range(0, len(items), columns)]
 
 
-def render(template: str, **values: object) -> str:
+def render(template: str, /, **values: object) -> str:
     """A line that starts with %% is a Jinja statement."""
     environment = jinja2.Environment(
         line_statement_prefix="%%", keep_trailing_newline=True, undefined=jinja2.StrictUndefined

@@ -30,6 +30,7 @@ class Tracker:
     _kinematic: bool  # whether F and Q can follow another dt
     _memory_size: int
     _calibration: Array  # for each component, the true spread of its error over the spread that the filter believes
+    _half: tuple | None  # after the first half of a step: the state before it, and its z or its span of time
     _error: type[ValueError] = ValueError  # for bad input
     _failure: type[ValueError] = ValueError  # for a filter that fails on the data
 
@@ -224,7 +225,7 @@ class Tracker:
     def _numbers(self, values: ArrayLike, name: str) -> Array:
         try:
             if isinstance(values, np.ma.MaskedArray):
-                values = values.astype(np.float64).filled(np.nan)
+                values = np.ma.filled(values.astype(np.float64), np.nan)
             return np.array(values, dtype=np.float64)
         except (TypeError, ValueError, OverflowError) as error:
             raise self._error(f"{name} must be an array of numbers: {error}") from None

@@ -98,7 +98,7 @@ def main():
         rows |= {f"{name} | {way}": result for way, result in ways.items()}
     print("| filter | way | microseconds a step | times filterpy's speed |\n|---|---|---|---|")
     for row, (seconds, _) in rows.items():
-        print(f"| {row} | {1e6 * seconds / steps:.3g} | {baseline[0] / seconds:.3g} |")
+        print(f"| {row} | {1e6 * seconds / steps:.2f} | {baseline[0] / seconds:.2f} |")
 
 
 if __name__ == "__main__":

@@ -95,12 +95,11 @@ class Translation(Writer):
                 a, b, result = a[0] if len(a) == 1 else a, b[:, 0] if b.shape[1] == 1 else b, result.squeeze()
             return Value(infix(self._floats(a), "@", self._floats(b)), result)
         if op in REDUCTIONS:
-            a = self._array(operands[0])
-            name = {"max": "any", "min": "all"}.get(op) if a.is_truth else None
+            terms = self._array(operands[0])
+            name = {"max": "any", "min": "all"}.get(op) if terms.is_truth else None
             axis = ", axis=-1" * bool(result.ndim)
-            return Value(
-                Code(f"np.{name or op}({(a if name else _floats(a)).text}{axis})", is_truth=bool(name)), result
-            )
+            text = f"np.{name or op}({(terms if name else _floats(terms)).text}{axis})"
+            return Value(Code(text, is_truth=bool(name)), result)
         operands = [_without_leading_ones(refs) for refs in operands]
         return Value(_elementwise(op, [self._array(refs) for refs in operands]), _without_leading_ones(result))
 
