@@ -17,7 +17,7 @@ from ke.logs.log import Log, read_log
 from ke.logs.names import listed
 from ke.logs.problem import Problem, read_problem
 from ke.logs.sources import files_in, open_files, read_sheet
-from ke.logs.steps import check_step, median_step
+from ke.logs.steps import check_step, cut_at_pauses, median_step
 from ke.training.checkpoints import read_checkpoint
 
 
@@ -77,7 +77,8 @@ def _in_steps(log: Log, system: System) -> Log:
     if not log.problem.time or rows.first.all():
         return replace(log, rows=replace(rows, dt=np.full(len(rows), system.dt)))
     check_step(log.name, median_step(rows), system.dt)
-    return log if system.kinematic else replace(log, rows=log.in_whole_steps(rows, system.dt))
+    rows = cut_at_pauses(rows, system.dt, log.sheet.remarks)
+    return replace(log, rows=rows if system.kinematic else log.in_whole_steps(rows, system.dt))
 
 
 def _what_was_read(log: Log, system: System) -> str:

@@ -13,9 +13,8 @@ from ke.logs.names import listed
 from ke.logs.origin import movable, sensor_is_at_origin
 from ke.logs.rows import Rows
 from ke.logs.splits import in_pieces, split
-from ke.logs.steps import median_step, on_grid
+from ke.logs.steps import cut_at_pauses, median_step, on_grid
 
-PAUSE = 1000  # steps without a row; a prediction over more says nothing, and would swamp every other error
 _PLAIN_STEPS = 1e-3, 100  # beyond these, variances of positions and of rates are too many digits apart to fit
 
 
@@ -38,10 +37,7 @@ def prepare(log: Log) -> Prepared:
     remarks += mixed_tracks(log)
     if not rows.paired.any():
         raise InputError(f"{log.name} has no row with both truth and a reading: interpolate the truth to their times")
-    pauses = ~rows.first & (rows.dt > PAUSE * median_step(rows))
-    if pauses.any():
-        remarks.append(f"A track starts again after each of {pauses.sum()} pauses of over {PAUSE} steps.")
-    rows, step = on_grid(rows.cut(pauses), log.rounding)
+    rows, step = on_grid(cut_at_pauses(rows, median_step(rows), remarks), log.rounding)
     if not motion.kinematic:
         rows = log.in_whole_steps(rows, step)
     per_step = motion.named and len(motion.given) == len(motion.H) < len(motion.F)

@@ -9,6 +9,7 @@ from ke.errors import InputError
 from ke.logs.rows import Rows
 
 CLOSE = 1e-4  # of a step: what sums and conversions of floats leave in a time
+_PAUSE = 1000  # steps without a row; a prediction over more says nothing, and would swamp every other error
 
 
 def spacings(ticks: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, float]:
@@ -33,6 +34,13 @@ def _are_whole(values: np.ndarray, tolerance: float) -> bool:
 
 def median_step(rows: Rows) -> float:
     return float(np.quantile(rows.dt[~rows.first], 0.5, method="lower"))
+
+
+def cut_at_pauses(rows: Rows, step: float, remarks: list[str]) -> Rows:
+    pauses = ~rows.first & (rows.dt > _PAUSE * step)
+    if pauses.any():
+        remarks.append(f"A track starts again after each of {pauses.sum()} pauses of over {_PAUSE} steps.")
+    return rows.cut(pauses)
 
 
 def on_grid(rows: Rows, rounding: float) -> tuple[Rows, float]:

@@ -79,6 +79,12 @@ def test_an_f_for_one_step_coasts_through_dropped_rows():
     np.testing.assert_allclose(applied(name, log[kept], out="out.parquet")[STATE], expected)
 
 
+def test_a_track_starts_again_after_a_pause_as_in_the_fit():
+    log = simulated(1)
+    result = applied(checkpoint("se"), log.assign(t=log.t + 86400 * (log.t >= 12)))
+    np.testing.assert_allclose(result[STATE][12:], ke.load("kf.ckpt").run(log[READING][12:]))
+
+
 def test_bare_readings_are_one_track_in_which_an_empty_row_is_a_step():
     log = simulated(1)[READING]
     log.loc[[0, 4, 29]] = np.nan
