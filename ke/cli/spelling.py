@@ -21,7 +21,10 @@ _OF_THE_PARSER = ["help", "class_path", "init_args", "dict_kwargs"]
 
 def check_spelling(short: argparse.Namespace, rest: list[str]) -> None:
     flags = [word[2:].partition("=")[0].rstrip("+") for word in rest if word.startswith("--")]
-    for key, class_path in _classes(short).items():
+    classes = _classes(short)
+    if "data.path" in flags and not ({"data", "data.class_path"} & {*classes, *flags} or short.ckpt_path):
+        raise InputError("--data.path needs a --benchmark, which is custom for a log of your own")
+    for key, class_path in classes.items():
         if any(f"{key}.".startswith(f"{flag.removesuffix('.class_path')}.") or "init_args" in flag for flag in flags):
             continue  # a flag may name another class
         given = [flag.removeprefix(f"{key}.").partition(".")[0] for flag in flags if flag.startswith(f"{key}.")]

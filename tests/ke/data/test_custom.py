@@ -164,6 +164,12 @@ def test_a_mistake_leaves_no_run_folder(tmp_path, capsys):
     assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "run").exists()
 
 
+def test_a_path_without_a_benchmark_is_pointed_to_custom(tmp_path, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", *save(tmp_path, simulated())[2:]])
+    assert "needs a --benchmark, which is custom" in capsys.readouterr().err
+
+
 def test_the_segway_log(shared):
     benchmark = Custom(shared / "own/segway.csv", shared / "own/segway.yaml")
     assert sum(len(part.states) for part in parts(benchmark)) == 14828
