@@ -26,10 +26,13 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
     method = given.get("method") or (checkpoint[KEY]["method"] if checkpoint else None if own_model else "oke")
     defaults = _read(shipped("methods", method)) if method in names("methods") else {}
     data = data_flags(short.benchmark, checkpoint)
-    flags = _config(defaults) + data + [word for path in configs for word in ("--config", str(path))]
+    flags = _config(defaults) + data + (["--config", str(configs[0])] if resumed else [])
+    if resumed and given.get("method") not in (None, checkpoint and checkpoint[KEY]["method"]):
+        flags += _config({"model": defaults["model"]})  # to name the run's own method must not reset its proposer
+    flags += [word for path in short.config for word in ("--config", str(path))]
     if short.benchmark and any(_names_a_class(path, "data") for path in configs):
         flags += data
-    if given.get("method") and own_model:
+    if given.get("method") and any(_names_a_class(path, "model") for path in short.config):
         flags += _config({"model": defaults["model"]})
     if given.get("proposer"):
         if defaults and "Search" not in defaults["model"]["class_path"]:

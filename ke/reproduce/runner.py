@@ -67,7 +67,7 @@ class Runner:
         if job.tests:
             words += ["--ckpt_path", str(self.out / job.tests.name / "checkpoints" / "best.ckpt")]
         elif last.exists():
-            words = ["fit", "--ckpt_path", str(last)]
+            words += ["--ckpt_path", str(last)]  # its own flags vouch for the saved config
         if not job.tests and is_search(job.method) and threads < self.cores:
             words += ["--model.workers", str(threads)]
         names = {"WANDB_NAME": job.name, "WANDB_RUN_GROUP": self.out.resolve().name}

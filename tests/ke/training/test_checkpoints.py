@@ -237,3 +237,16 @@ def test_the_config_of_an_ordinary_run_is_taken_without_it(flags, monkeypatch, c
     config = yaml.safe_load(capsys.readouterr().out)
     assert "class_path" in config["model"]
     check_saved_config(Path("config.yaml"), config, [], [])
+
+
+def test_to_repeat_the_method_of_a_run_keeps_its_proposer(capsys):
+    Path("run/checkpoints").mkdir(parents=True)
+    model = {
+        "class_path": "evolution.search.Search",
+        "init_args": {"proposer": "evolution.proposers.vllm.VLLMProposer"},
+    }
+    Path("run/config.yaml").write_text(yaml.safe_dump({"model": model}))
+    last = edited("extra", 1, "run/checkpoints/last.ckpt")
+    with pytest.raises(SystemExit):
+        main(["fit", "--method", "oke", "--ckpt_path", last, "--print_config"])
+    assert "VLLMProposer" in capsys.readouterr().out
