@@ -24,7 +24,7 @@ def blocks(page, language):
 def test_the_walk_from_a_log_to_a_filter(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(*blocks("own-data.md", "python"), {})
-    Path("problem.yaml").write_text(*blocks("own-data.md", "yaml"))
+    Path("problem.yaml").write_text(blocks("own-data.md", "yaml")[0])
     for line in "".join(blocks("own-data.md", "bash")).splitlines():
         main(shlex.split(f"{line} {TINY}" if " fit " in line else line)[2:])
 

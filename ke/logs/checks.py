@@ -10,6 +10,7 @@ from ke.logs.motion import Motion
 from ke.logs.rows import Rows
 
 _SAMPLE = 50_000
+_LONG_OUTAGE = 20  # rows
 _MARKS = [sign * value for sign in (1, -1) for value in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
 
 
@@ -59,6 +60,21 @@ def poor_model(train: Rows, motion: Motion) -> list[str]:
                 f"{np.median(misses[:, i]):.2g}. Score only what is read, or move the origin to the tracks."
             ]
     return []
+
+
+def long_outages(train: Rows, motion: Motion) -> list[str]:
+    """A remark if the score will mostly measure coasting, which no filter step can change."""
+    rows = train[:_SAMPLE]
+    index = np.arange(len(rows))
+    latest = np.maximum.accumulate(np.where(np.isnan(rows.readings).all(axis=1), 0, index))
+    errors = np.nansum((rows.readings[latest] - rows.truth @ motion.H.T) ** 2, axis=1)
+    lost = errors[index - latest > _LONG_OUTAGE].sum()
+    if not (motion.kinematic and motion.rates and lost > errors.sum() / 2):
+        return []
+    return [
+        f"Warning: outages of over {_LONG_OUTAGE} rows hold {lost / errors.sum():.0%} of the latest reading's squared "
+        "error, and a filter can only coast through them. Try an F that damps the velocity, or empty the truth there."
+    ]
 
 
 def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: float) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ke.errors import InputError
-from ke.logs.checks import check_columns, marks_of_no_value, mixed_tracks, poor_model
+from ke.logs.checks import check_columns, long_outages, marks_of_no_value, mixed_tracks, poor_model
 from ke.logs.labels import SPLITS
 from ke.logs.log import Log
 from ke.logs.motion import Motion
@@ -56,7 +56,7 @@ def prepare(log: Log) -> Prepared:
     for name, part in zip(SPLITS, splits, strict=True):
         if not len(part) or (name == "train" and part.paired.sum() < 3):
             raise InputError(f"{log.name} has too few rows with truth and readings for {name}, when split {how}")
-    remarks += poor_model(splits[0], motion)
+    remarks += poor_model(splits[0], motion) + long_outages(splits[0], motion)
     sizes = [f"{name} {part.first.sum()} ({len(part)} rows)" for name, part in zip(SPLITS, splits, strict=True)]
     note = [f"{len(log.labels)} track{'s' * (len(log.labels) > 1)}, split {how}.", f"Tracks in {', '.join(sizes)}."]
     pieces = in_pieces(splits[0])

@@ -173,4 +173,5 @@ def test_a_path_without_a_benchmark_is_pointed_to_custom(tmp_path, capsys):
 def test_the_segway_log(shared):
     benchmark = Custom(shared / "own/segway.csv", shared / "own/segway.yaml")
     assert sum(len(part.states) for part in parts(benchmark)) == 14828
-    assert not benchmark.system.timed and "Warning" not in benchmark.splits.note
+    assert not benchmark.system.timed and benchmark.system.floating == (0, 1)
+    assert benchmark.splits.note.count("Warning") == benchmark.splits.note.count("Warning: outages") == 1
