@@ -122,6 +122,17 @@ def test_it_learns_from_a_messy_log_in_any_units(kind, tmp_path):
     assert errors[0] == pytest.approx(errors[1], rel=0.01)
 
 
+def test_an_outlier_in_training_leaves_the_start_of_the_lstm_as_it_was():
+    data, errors = small_lidar(), []
+    clean = Trial(data.system, "nsp", data.splits.validation)
+    for outlier in 0.0, 1e4:
+        data.splits.train.observations[10] += outlier
+        network = small(LSTM).build(data.system)
+        network.adapt(Trial(data.system, "nsp", data.splits.train), None)
+        errors.append(clean.squared_errors(network.estimate(clean)).mean().sqrt().item())
+    assert errors[1] < 1.3 * errors[0]
+
+
 class Spoil(Callback):
     """Changes the weights at the start of the second epoch."""
 
