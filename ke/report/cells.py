@@ -75,13 +75,14 @@ class Cell:
 
 
 def cells_of(runs: list[Run]) -> list[Cell]:
-    grouped: dict[tuple, list[Run]] = defaultdict(list)
+    grouped: dict[tuple[str, str, str, int, str], list[Run]] = defaultdict(list)
     for run in runs:
         results, size = run.results, run.evidence.get("train_tracks", 0)
         benchmark, fitted_on = results["benchmark"], results.get("fitted_on", results["benchmark"])
         tested = f"{results['rows']['obs']['rmse']:.9g}"
         grouped[benchmark, results["task"], fitted_on, size if fitted_on == benchmark else 0, tested].append(run)
-    return [Cell(*key, grouped[key]) for key in sorted(grouped, key=lambda key: (key[0], key[1] != "se", *key[2:]))]
+    order = sorted(grouped, key=lambda key: (key[0], key[1] != "se", *key[2:]))
+    return [Cell(*key, grouped[key]) for key in order]
 
 
 def by_training_size(cells: list[Cell]) -> list[list[Cell]]:
