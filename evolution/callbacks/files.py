@@ -42,7 +42,11 @@ class SearchFiles(Callback):
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
         self._write(trainer, search)
 
-    on_train_epoch_end = on_fit_end = on_train_batch_end
+    def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
+        self._write(trainer, search)
+
+    def on_fit_end(self, trainer: Trainer, search: Any) -> None:
+        self._write(trainer, search)
 
     def on_exception(self, trainer: Trainer, search: Any, exception: BaseException) -> None:
         if search.interrupted:

@@ -47,7 +47,8 @@ class WinnerSelection(Callback):
 
     def _leader(self, search: Any) -> tuple[Candidate, list[tuple[Candidate, str]]]:
         """With those that would be ahead of it, and why they fail."""
-        champion, failed = self._champion or search.start, []
+        champion = self._champion or search.start
+        failed: list[tuple[Candidate, str]] = []
         for member in sorted(search.population.members(), key=lambda member: (member.validation_rmse, member.id)):
             if member.validation_rmse >= champion.validation_rmse:
                 break

@@ -62,7 +62,7 @@ def _fit(cli: "_CLI", path: Path | None, checkpoint: Checkpoint) -> InputError |
     if path and not checkpoint and trainer.is_global_zero:
         print(f"There is no {path} yet, so the run starts from the beginning.")
     try:
-        trainer.fit(module, datamodule=cli.datamodule, ckpt_path=checkpoint and path, weights_only=True)
+        trainer.fit(module, datamodule=cli.datamodule, ckpt_path=path if checkpoint else None, weights_only=True)
     except interrupts.Interrupted:
         pass
     except InputError as error:

@@ -52,7 +52,7 @@ def _classes(short: argparse.Namespace) -> dict[str, str]:
 
 
 def _named_in(settings: Any, prefix: str = "") -> dict[str, str]:
-    classes = {}
+    classes: dict[str, str] = {}
     for key, section in settings.items() if isinstance(settings, dict) else ():
         if isinstance(section, dict):
             classes |= {f"{prefix}{key}": str(section["class_path"])} if "class_path" in section else {}

@@ -35,7 +35,7 @@ def received() -> int:
 def note(signum: int) -> None:
     if signum and not _request.signum:
         _request.signum, _request.time = signum, time.monotonic()
-        if rank_zero_only.rank == 0:  # `print` is not safe in a signal handler
+        if getattr(rank_zero_only, "rank", 0) == 0:  # `print` is not safe in a signal handler
             os.write(2, b"\nSaving and stopping. Ctrl-C now quits at once.\n")
 
 

@@ -21,7 +21,8 @@ class Saver(Checkpoint):
         """Lightning has just set its own handler, whose broadcast would cut into the ranks' exchanges."""
         interrupts.catch()
 
-    on_test_start = on_train_start
+    def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
+        interrupts.catch()
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
         if trainer.global_step == 0:

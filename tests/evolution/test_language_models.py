@@ -162,6 +162,20 @@ def test_vllm_starts_once_when_first_needed_and_takes_one_batch(vllm):
     assert vllm.batches == 2 * [[SimpleNamespace(temperature=0.3, max_tokens=99, seed=seed) for seed in range(3)]]
 
 
+def test_vllm_gives_each_reply_as_it_ends_if_it_can_queue_prompts(vllm):
+    queue = []
+
+    def enqueue_chat(self, *args, **kwargs):
+        (output,) = self.chat(*args, **kwargs)
+        queue.append(SimpleNamespace(**vars(output), finished=True, request_id=str(10 + len(queue))))
+        return [f"{queue[-1].request_id}-9f3a"]
+
+    vllm.LLM.enqueue_chat = enqueue_chat
+    vllm.LLM.llm_engine = SimpleNamespace(has_unfinished_requests=lambda: bool(queue), step=lambda: [queue.pop()])
+    arrivals = [(index, reply.sources, len(queue)) for index, reply in VLLMProposer().stream(PROBLEM, requests(3))]
+    assert arrivals == [(index, (step(index),), index) for index in (2, 1, 0)]
+
+
 def test_vllm_prefill(vllm):
     vllm.text = lambda seed: "    return x + 4, P\n```"
     assert VLLMProposer(prefill=True).propose(PROBLEM, requests(1))[0].sources == (step(4),)

@@ -1,6 +1,6 @@
 """One search on one rank and on two, each with a single thread: the same winner, and how much sooner.
 
-python -m tests.speed.ranks [--candidates 256] [--tracks 1200]
+python -m tests.speed.ranks [--candidates 192] [--tracks 1200]
 """
 
 import argparse
@@ -52,7 +52,7 @@ def search(ranks, folder, candidates, tracks):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--candidates", type=int, default=256)
+    parser.add_argument("--candidates", type=int, default=192)
     parser.add_argument("--tracks", type=int, default=1200)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
