@@ -44,7 +44,19 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
         flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():
         flags += [flag, str(given[name])] if given.get(name) is not None else []
-    return flags + _launcher_flags() + rest
+    return flags + _launcher_flags() + _notes_as_text(rest)
+
+
+def _notes_as_text(flags: list[str]) -> list[str]:
+    """Lightning's parser would read notes such as "Slow: ships" as YAML."""
+    spelled, words = [], iter(flags)
+    for word in words:
+        name, equals, text = word.partition("=")
+        if name == "--model.notes":
+            spelled += _config({"model": {"init_args": {"notes": text if equals else next(words, "")}}})
+        else:
+            spelled.append(word)
+    return spelled
 
 
 def _launcher_flags() -> list[str]:

@@ -248,3 +248,11 @@ def test_a_search_runs_on_real_data(shared, tmp_path, benchmark, path):
     command(f"fit --method oke {data} {SHORT} --model.iterations 1 --out run {QUIET}")
     outcome = results(tmp_path / "run")
     assert outcome["attempts"]["scored"] and all(row["rmse"] > 0 for row in outcome["rows"].values())
+
+
+@pytest.mark.parametrize("flags", [["--model.notes", "Slow: ships"], ["--model.notes=Slow: ships"]])
+def test_notes_stay_text_and_leave_other_settings_alone(flags, capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", "--benchmark", "lidar", "--model.islands", "3", *flags, "--print_config"])
+    settings = yaml.safe_load(capsys.readouterr().out)["model"]["init_args"]
+    assert (settings["notes"], settings["islands"]) == ("Slow: ships", 3)
