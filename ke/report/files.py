@@ -10,7 +10,7 @@ import wandb
 from ke.errors import InputError
 from ke.report.evidence import write_evidence
 from ke.training.module import FilterModule
-from ke.training.tracking import tolerated, wandb_logger
+from ke.training.tracking import finish, tolerated, wandb_logger
 
 if TYPE_CHECKING:
     from ke.report.page import Section
@@ -36,11 +36,8 @@ def add_report(folder: Path, module: FilterModule, run: Any) -> None:
 
 def log_alone(folder: Path, sections: list["Section"]) -> None:
     """In a W&B run of their own."""
-    try:
-        log_plots(wandb_logger(folder).experiment, sections)
-        wandb.finish()
-    except Exception as error:  # W&B only mirrors the folder
-        print(f"The plots did not reach W&B: {error}")
+    log_plots(wandb_logger(folder).experiment, sections)
+    finish(failed=False)
 
 
 @tolerated()

@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterable
 from multiprocessing.process import BaseProcess
@@ -37,7 +36,6 @@ def cause_of_failure(process: BaseProcess, log: Path) -> str:
 
 def _run(work: Callable[..., None], arguments: tuple, log: Path, threads: int, environment: dict[str, str]) -> None:
     import torch
-    import wandb
 
     if hasattr(os, "setsid"):
         os.setsid()  # Ctrl-C is for the parent, which passes it on once
@@ -47,11 +45,7 @@ def _run(work: Callable[..., None], arguments: tuple, log: Path, threads: int, e
     with log.open("w", encoding="utf-8", errors="replace", buffering=1) as file:
         os.dup2(file.fileno(), 1)
         os.dup2(file.fileno(), 2)
-    try:
-        work(*arguments)
-    finally:
-        sys.stdout.flush()
-        wandb.teardown()  # a forked process skips the exit handlers
+    work(*arguments)
 
 
 def _end_with_parent() -> None:
