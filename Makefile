@@ -7,8 +7,9 @@ BIN := .venv/bin
 run: setup
 	$(BIN)/python train.py
 
+# One thread each, or the two processes spend their time waiting for each other's cores.
 test: setup
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: setup
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@ methods:  # the flags that each adds to `fit`
   kf: ""
   okf: ""
   paper: ""
-  lstm: --trainer.max_epochs 3
+  lstm: --trainer.max_epochs 2
   kalmannet: --trainer.max_epochs 1
   ke: --trainer.max_epochs 2 --model.iterations 1 --model.islands 2 --model.restarts 1 --model.fit_iterations 5
   oke: --trainer.max_epochs 2 --model.iterations 1 --model.islands 2 --model.restarts 1 --model.fit_iterations 5
