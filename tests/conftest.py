@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_SILENT="true", DO_NOT_TRACK="1")
+os.environ["LOKY_MAX_CPU_COUNT"] = "1"  # workers take longer to start than a small search takes, so a test must ask
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 

@@ -1,8 +1,7 @@
 """KalmanNet and the LSTM, against published counts, NumPy and what any filter must obey."""
 
 import json
-import subprocess
-import sys
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
@@ -23,6 +22,7 @@ from ke.data.tracks import Tracks
 from ke.filtering.trial import Trial
 from ke.paths import CONF
 from tests import oracle
+from tests.ke.training.runs import ended, started, two_ranks
 from tests.problems import ragged, small_lidar
 from tests.training import rows_of, trainer_in
 
@@ -191,8 +191,9 @@ def test_a_bad_setting_is_named(kind, setting):
 
 def test_two_ranks_arrive_where_one_does(tmp_path):
     words = [*fit(KalmanNet), "--model.batch_rows=100"]  # three tracks or so, which two ranks share unevenly
-    script = Path(__file__).parents[2] / "train.py"
-    subprocess.run([sys.executable, script, *quietly(tmp_path / "two", *words, "--trainer.devices=2")], check=True)
+    line = shlex.join(quietly(tmp_path / "two", *words, "--trainer.accelerator=cpu"))
+    ranks = [started(line, tmp_path / f"{rank['RANK']}.log", **rank) for rank in two_ranks("torchrun")]
+    assert ended(*ranks) == [0, 0]
     one, two = command(tmp_path / "one", *words), json.loads((tmp_path / "two" / "results.json").read_text())
     assert one["network"]["best_epoch"] > 0 and two["network"] == pytest.approx(one["network"], rel=1e-6)
     assert two["rows"]["kalmannet"]["rmse"] == pytest.approx(one["rows"]["kalmannet"]["rmse"], rel=1e-6)

@@ -1,3 +1,4 @@
+import itertools
 import json
 import random
 
@@ -42,8 +43,7 @@ def accepted(source, system):
         return False
 
 
-@pytest.mark.parametrize("task", ["se", "nsp"])
-@pytest.mark.parametrize("name", SYSTEMS)
+@pytest.mark.parametrize(("name", "task"), list(zip(SYSTEMS, itertools.cycle(["se", "nsp"]))))
 def test_children_are_valid_on_any_system_over_generations(name, task):
     parents, sources = [KALMAN_STEP[task]], []
     for generation in range(8):

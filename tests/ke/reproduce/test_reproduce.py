@@ -39,7 +39,7 @@ def test_a_shipped_budget_covers_the_paper(budget, tmp_path):
 def test_it_goes_on_past_a_failure_and_skips_what_has_finished(tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("WANDB_MODE", "disabled")
-    cells = ["--benchmark", "doppler_toy", "doppler_close", "nclt", "--task", "se"]
+    cells = ["--jobs", "2", "--benchmark", "doppler_toy", "doppler_close", "nclt", "--task", "se"]
     methods, studies = {"kf": "--data.train_tracks 0", "okf": FEW}, {"time": {"benchmarks": ["doppler_toy"]}}
     with pytest.raises(SystemExit) as stop:
         main(command(tmp_path, methods, *cells, **studies))
