@@ -9,5 +9,5 @@ methods:  # the flags that each adds to `fit`
   oke: --trainer.max_epochs 2 --model.iterations 1 --model.islands 2 --model.restarts 1 --model.fit_iterations 5
 studies:  # the cells of each; a key that is left out means all
   transfer: {tasks: [nsp], methods: [ke, oke]}
-  size: {benchmarks: [doppler_free], tasks: [nsp], methods: [okf, ke, oke]}
+  size: {benchmarks: [doppler_free], tasks: [nsp], methods: [oke]}  # a search reports kf and okf too
   time: {benchmarks: [lidar, doppler_free]}
