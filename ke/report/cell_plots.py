@@ -95,7 +95,8 @@ def search(run: Run) -> Plot | None:
     front.set(xlabel="size in operations", ylabel="validation RMSE", ylim=validation.get_ylim())
     legend(figure)
     caption = (
-        "The best so far on train and on validation, and error against size. Much worse candidates are off the top."
+        "The best so far on train and on validation, and error against size. Much worse candidates are off the top. "
+        "Those that failed a stress test are shown too, but cannot win."
     )
     return Plot("search", caption, figure)
 

@@ -13,6 +13,7 @@ from ke.report.drawing import Plot, colour, legend, logarithmic, panels, text
 
 _SCENARIOS = ("doppler_toy", "doppler_close", "doppler_const_v", "doppler_const_a", "doppler_free")
 _WORST_GAIN = -0.3
+_NEES_SPAN = (0.01, 100.0)
 
 
 def gains(cells: list[Cell]) -> Plot | None:
@@ -49,13 +50,13 @@ def transfer(cells: list[Cell], task: str) -> Plot | None:
     for axes, method in zip(grid.flat, methods, strict=False):
         ratios = np.full((len(names), len(names)), np.nan)
         for cell in cells:  # of a benchmark's own cells, the one with most tracks comes last
-            if cell.benchmark in names and cell.fitted_on in names and cell.rmses(method):
-                place = names.index(cell.fitted_on), names.index(cell.benchmark)
-                ratios[place] = np.mean(cell.rmses(method)) / cell.reference.rmse
-        axes.pcolormesh(np.log(ratios), cmap="RdBu_r", norm=Normalize(-0.2, 0.2), edgecolors="white")
+            rmses = [entry.rmse for entry in cell.entries if entry.method == method]  # infinite if refused
+            if cell.benchmark in names and cell.fitted_on in names and rmses:
+                ratios[names.index(cell.fitted_on), names.index(cell.benchmark)] = np.mean(rmses) / cell.reference.rmse
+        axes.pcolormesh(np.log(ratios).clip(-1, 1), cmap="RdBu_r", norm=Normalize(-0.2, 0.2), edgecolors="white")
         for (i, j), ratio in np.ndenumerate(ratios):
             ink = "white" if abs(np.log(ratio)) > 0.12 else "black"
-            shown = "" if np.isnan(ratio) else f"{ratio:.2f}" if ratio < 100 else f"{ratio:.2g}"
+            shown = {"nan": "", "inf": "fails"}.get(str(ratio), f"{ratio:.2f}" if ratio < 100 else f"{ratio:.2g}")
             axes.text(j + 0.5, i + 0.5, shown, ha="center", va="center", color=ink)
         axes.set_xticks(np.arange(len(names)) + 0.5, labels)
         axes.set_yticks(np.arange(len(names)) + 0.5, labels)
@@ -97,8 +98,10 @@ def honesty(cells: list[Cell]) -> Plot | None:
     for i, entry in rows:
         given, place = entry.row["covariance"], i + 0.6 * ((methods.index(entry.method) + 0.5) / len(methods) - 0.5)
         look = {"color": colour(entry.method), "marker": "o", "linestyle": "", "markersize": 5}
-        own.plot(entry.row.get("own_covariance", given)["nees"] or np.nan, place, **look)
-        scaled.plot(given["nees"] or np.nan, place, **look)
+        for axes, nees in (own, entry.row.get("own_covariance", given)["nees"]), (scaled, given["nees"]):
+            if nees:
+                marker = "<" if nees < _NEES_SPAN[0] else ">" if nees > _NEES_SPAN[1] else "o"
+                axes.plot(np.clip(nees, *_NEES_SPAN), place, **look | {"marker": marker})
         gate.plot(given["in_gate"], place, label=text(entry.method), **look)
     for axes, honest, label in (
         (own, 1, "NEES of the filter's own P"),
@@ -115,7 +118,7 @@ def honesty(cells: list[Cell]) -> Plot | None:
     legend(figure)
     caption = (
         "Is P honest? The position's NEES for each dimension is 1 if so, and above 1 if the filter is too sure. "
-        "The P that is given out is scaled to the errors on validation, except that of kf."
+        "The P that is given out is scaled to the errors on validation, except that of kf. An arrow is off the axis."
     )
     return Plot("nees", caption, figure)
 

@@ -24,7 +24,10 @@ class Table:
 
 def _text(value: float, style: str) -> str:
     """Trailing zeros stay, so that a column lines up."""
-    return format(value, f"#{style}").rstrip(".") if style.endswith("g") else format(value, style)
+    if not style.endswith("g"):
+        return format(value, style)
+    text = format(value, f"#{style}").rstrip(".")
+    return f"{value:.0f}" if "e+" in text and value < 1e6 else text
 
 
 def _number(value: Any, style: str, look: str = "") -> Marked:
@@ -48,10 +51,10 @@ def overview(cells: list[Cell], by_size: bool = False) -> Table:
 def _summary(cell: Cell, method: str, best: float) -> Marked:
     entries = [entry for entry in cell.entries if entry.method == method and "rmse" in entry.row]
     if not entries:
-        return Marked("")
+        return Marked("refused", "worse") if any(entry.method == method for entry in cell.entries) else Marked("")
     rmses, stderr = cell.rmses(method), entries[0].row.get("stderr")
     low, middle, high = (_text(choose(rmses), ".4g") for choose in (min, mean, max))
-    spread = f" ({low} to {high})" if len(rmses) > 1 else f" ± {_text(stderr, '.2g')}" if stderr else ""
+    spread = f" ({low} to {high})" if len(rmses) > 1 else f" ±{_text(stderr, '.2g')}" if stderr else ""
     return Marked(middle + spread, "best" * (mean(rmses) == best))
 
 
