@@ -15,3 +15,9 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the reference data in ../shared/data")
     return SHARED
+
+
+@pytest.fixture
+def no_report(monkeypatch):
+    """Its plots take longer than a small search."""
+    monkeypatch.setattr("ke.training.record.add_report", lambda *_: None)

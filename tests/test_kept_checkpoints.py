@@ -20,7 +20,7 @@ CLASSES = {"kf": KF, "okf": OKF, "ke": Search, "oke": Search}
 
 
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.stem}")
-def test_a_kept_checkpoint_gives_its_figures_and_can_go_on(path, tmp_path):
+def test_a_kept_checkpoint_gives_its_figures_and_can_go_on(path, tmp_path, no_report):
     expected = json.loads((path.parent / "test_rmse.json").read_text())[path.stem]
     main(["test", "--ckpt_path", str(path), "--out", str(tmp_path), "--trainer.logger", "false"])
     rows = json.loads((tmp_path / "results.json").read_text())["rows"]
@@ -34,7 +34,7 @@ def test_a_kept_checkpoint_gives_its_figures_and_can_go_on(path, tmp_path):
 
 
 @pytest.mark.parametrize("kept", RUNS, ids=lambda path: f"{path.parents[1].name}/{path.name}")
-def test_a_kept_run_gives_its_report_and_goes_on_to_its_figures(kept, tmp_path):
+def test_a_kept_run_gives_its_report_and_goes_on_to_its_figures(kept, tmp_path, no_report):
     def rmses(folder):
         return {name: row["rmse"] for name, row in json.loads((folder / "results.json").read_text())["rows"].items()}
 

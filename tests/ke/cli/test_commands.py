@@ -31,7 +31,7 @@ def results(folder):
 
 
 @pytest.fixture(autouse=True)
-def elsewhere(tmp_path, monkeypatch):
+def elsewhere(tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
 
 
@@ -40,9 +40,8 @@ def quick_start(tmp_path_factory):
     """As a newcomer runs it: in its own process, with no W&B login or setting, and no input to prompt on."""
     home = tmp_path_factory.mktemp("home")
     line = [sys.executable, ROOT / "train.py", *shlex.split(f"{DATA} {SHORT}")]
-    done = subprocess.run(
-        line, cwd=home, env={"HOME": str(home)}, stdin=subprocess.DEVNULL, capture_output=True, text=True
-    )
+    environment = {"HOME": str(home), "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(line, cwd=home, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     (folder,) = (home / "runs").iterdir()
     return folder, done
