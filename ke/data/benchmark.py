@@ -28,6 +28,7 @@ class Benchmark(SafeLoading, LightningDataModule):
     system: System
     description: str  # the problem in plain words, for a language model's prompt
     tasks: tuple[Task, ...] = ("se", "nsp")
+    bit_exact = False  # whether every processor loads the same bits; sines and exponentials differ in the last ones
 
     def __init__(self) -> None:
         super().__init__()

@@ -33,6 +33,7 @@ class Custom(Benchmark):
     """
 
     name = "custom"
+    bit_exact = True
 
     def __init__(self, path: str | None = None, problem: str | dict[str, Any] | None = None) -> None:
         super().__init__()

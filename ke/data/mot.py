@@ -28,6 +28,7 @@ class MOT(Benchmark):
     """
 
     name = "mot"
+    bit_exact = True
     tasks = ("nsp",)
     system = System(as_matrix(np.eye(6) + np.eye(6, k=4)), as_matrix(np.eye(4, 6)), position=(0, 1))
     description = (

@@ -17,7 +17,7 @@ class Simulated(Benchmark):
         self, path: str | None, train_tracks: int, validation_tracks: int, test_tracks: int, seed: int
     ) -> None:
         super().__init__()
-        self.path = path
+        self.path, self.bit_exact = path, path is not None
         self.sizes = {"train": train_tracks, "validation": validation_tracks, "test": test_tracks}
         self.seed = seed
         for split, size in self.sizes.items():

@@ -160,18 +160,19 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
             "benchmark": self.fitted_on,
             "data": self._data.summaries,
             "digests": self._data.digests,
+            "sketches": self._data.sketches,
             "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         part = checkpoints.our_part(checkpoint)
-        data = Fingerprint(part["data"], part.get("digests", {}))
+        filters = {name: Fitted.from_dict(saved) for name, saved in part["filters"].items()}
+        data = Fingerprint(part["data"], part.get("digests", {}), part.get("sketches", {}), filters["kf"].noise)
         if self._trainer and self.trainer.state.fn == "fit":
             _check_same(self._data, data)
         else:
             self._data = data
-        self.filters = {name: Fitted.from_dict(saved) for name, saved in part["filters"].items()}
-        self.fitted_on = part["benchmark"]
+        self.filters, self.fitted_on = filters, part["benchmark"]
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")

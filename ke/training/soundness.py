@@ -12,6 +12,7 @@ from ke.filtering.noise import Noise
 from ke.language import checks, limits
 from ke.language.trace import trace
 
+SKETCH_SHAPE = 2, 512
 _NEEDED = {"pytorch-lightning_version": str, "global_step": int, "state_dict": dict}
 _SECTIONS = ("hyper_parameters", "datamodule_hyper_parameters", "callbacks", "loops", "search", "Custom")
 
@@ -30,6 +31,8 @@ def check_contents(checkpoint: dict[str, Any], part: dict[str, Any]) -> None:
     # These go to terminals, and into the comments of files that are run.
     names = [part["method"], part["benchmark"], *part["filters"], *part["data"]]
     _require(all(isinstance(name, str) and name.isprintable() for name in names), "a name in it is not a line of text")
+    sketches = part.get("sketches", {}).values()
+    _require(all(sketch.shape == SKETCH_SHAPE for sketch in sketches), "its record of the data has the wrong shape")
     _require("kf" in part["filters"], "it lacks the Kalman filter")
     for name, saved in part["filters"].items():
         fitted = _sound_filter(saved)

@@ -78,12 +78,14 @@ def test_svd_qr_and_pinv(library, shape):
 def test_eig(library, n):
     for a, b in zip(matrices(n, n), matrices(n, n + 1), strict=True):
         real, imaginary, _ = call(library.ke_eig, [n, n, (n, n)], a, n)
-        assert_same([real + 1j * imaginary], [np.linalg.eigvals(a)])
+        # Past side 2, the order of the values follows rounding, and so the processor.
+        assert_same([np.sort_complex(real + 1j * imaginary)], [np.sort_complex(np.linalg.eigvals(a))])
         product = (a + a.T) @ (b @ b.T)  # its eigenvalues are real
         real, _, vectors = call(library.ke_eig, [n, n, (n, n)], product, n)
         values, expected = np.linalg.eig(product)
-        assert_same([real, np.abs(vectors)], [values, np.abs(expected)], 1e-7)
-        assert n > 2 or np.allclose(vectors, expected)
+        ours, theirs = real.argsort(), values.argsort()
+        assert_same([real[ours], np.abs(vectors[:, ours])], [values[theirs], np.abs(expected[:, theirs])], 1e-7)
+        assert n > 2 or (np.allclose(real, values) and np.allclose(vectors, expected))
 
 
 @pytest.mark.parametrize("n", [1, 2, 3, 6, 40])
