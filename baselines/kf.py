@@ -23,6 +23,6 @@ class KF(FilterModule):
 
     def training_step(self, tracks: Tracks) -> None:
         # Every method starts from least squares, so `setup` has done the fitting.
-        self.log("train/rmse", self.rmse("kf", self.trial("train", tracks)), prog_bar=True, batch_size=1)
+        self.log("train/rmse", self.rmse("kf", self.dataset("train", tracks)), prog_bar=True, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop = True

@@ -1,4 +1,4 @@
-"""An LSTM that maps readings to estimates, with no Kalman filter in it."""
+"""An LSTM that maps measurements to estimates, with no Kalman filter in it."""
 
 from baselines.networks.corrector import Corrector
 from baselines.networks.module import NetworkModule
@@ -7,7 +7,7 @@ from ke.engines.choice import EngineName
 
 
 class LSTM(NetworkModule):
-    """An LSTM that corrects the latest reading. An epoch is 125 minibatches.
+    """An LSTM that corrects the latest measurement. An epoch is 125 minibatches.
 
     Args:
         task: `se` estimates the current state; `nsp` predicts the next.

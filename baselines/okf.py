@@ -10,12 +10,12 @@ from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.base import Engine
 from ke.engines.choice import EngineName
-from ke.filtering.fitted import Fitted
-from ke.filtering.noise import positive_definite
-from ke.filtering.trial import Trial
-from ke.fitting.bfgs import BFGS
-from ke.fitting.fit import descend, log_rmse
-from ke.fitting.parameters import Parameters
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.fitting.bfgs import BFGS
+from ke.filters.fitting.factors import Factors
+from ke.filters.fitting.fit import descend, log_rmse
+from ke.filters.noise import positive_definite
 from ke.training.module import FilterModule
 
 # Converged: the last 20 iterations together took less than a thousandth of a percent off the RMSE.
@@ -32,7 +32,7 @@ class OKF(FilterModule):
 
     method = "okf"
     steps_per_epoch = 20
-    factors: Parameters
+    factors: Factors
     _engine: Engine
     _converged = False
 
@@ -57,7 +57,7 @@ class OKF(FilterModule):
 
     def training_step(self, tracks: Tracks) -> Tensor:
         """Every rank runs the whole split and takes rank 0's loss, so that their line searches stay in step."""
-        loss = log_rmse(self._engine, self.trial("train", tracks), self.factors)
+        loss = log_rmse(self._engine, self.dataset("train", tracks), self.factors)
         return loss + (self.trainer.strategy.broadcast(loss.item()) - loss.detach())
 
     def on_train_batch_end(self, *args: Any) -> None:
@@ -77,14 +77,14 @@ class OKF(FilterModule):
             self.factors = _start(self.filters["kf"])
 
 
-def _start(kf: Fitted) -> Parameters:
-    return Parameters(positive_definite(kf.noise, kf.system))
+def _start(kf: Fitted) -> Factors:
+    return Factors(positive_definite(kf.noise, kf.system))
 
 
-def converged_okf(kf: Fitted, trial: Trial, engine: EngineName) -> tuple[Fitted, list[float]]:
+def converged_okf(kf: Fitted, dataset: Dataset, engine: EngineName) -> tuple[Fitted, list[float]]:
     """What the module above arrives at, for use inside another Trainer's run, and its RMSE at each iteration."""
-    device = trial.tracks.states.device
+    device = dataset.tracks.states.device
     factors = _start(kf).to(device)
     optimizer = BFGS(factors.vector, TOLERANCE, PATIENCE)
-    descend(optimizer, kf.engine(engine, device), trial, factors, MOST_ITERATIONS)
+    descend(optimizer, kf.engine(engine, device), dataset, factors, MOST_ITERATIONS)
     return replace(kf, noise=factors()[0].detach()), [math.exp(loss) for loss in optimizer.losses]

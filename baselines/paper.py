@@ -10,9 +10,9 @@ from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
-from ke.filtering.fitted import Fitted
-from ke.filtering.trial import Trial
-from ke.fitting.fit import fit
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.fitting.fit import fit
 from ke.training.module import FilterModule
 
 FILTERS = {path.stem: path for path in sorted(Path(printed.__file__).parent.glob("[!_]*.py"))}
@@ -43,8 +43,8 @@ class Paper(FilterModule):
         super().setup(stage)
 
     def training_step(self, tracks: Tracks) -> None:
-        train = self.trial("train", tracks)
-        validation = self.trial("validation", self.benchmark.splits.validation.to(self.device))
+        train = self.dataset("train", tracks)
+        validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
         source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
         self.filters["okf"], _ = converged_okf(self.filters["kf"], train, self.engine)
         unfitted = [replace(self.filters[name], source=source) for name in ("kf", "okf")]
@@ -57,16 +57,16 @@ class Paper(FilterModule):
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop = True
 
-    def _error(self, fitted: Fitted, trial: Trial) -> float:
+    def _error(self, fitted: Fitted, dataset: Dataset) -> float:
         try:
-            return trial.squared_errors(fitted.estimate(trial, self.engine)).mean().item()
+            return dataset.squared_errors(fitted.estimate(dataset, self.engine)).mean().item()
         except Refused:
             return math.inf
 
-    def _fitted(self, start: Fitted, trial: Trial) -> Fitted:
+    def _fitted(self, start: Fitted, dataset: Dataset) -> Fitted:
         engine, noise = start.engine(self.engine, self.device), start.noise.to(self.device)
         try:
-            noise, _ = fit(engine, trial, noise, noise.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE)
+            noise, _ = fit(engine, dataset, noise, noise.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE)
         except Refused:
             return start
         return replace(start, noise=noise)

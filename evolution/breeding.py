@@ -12,16 +12,16 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 
-from evolution.asking import Asker
 from evolution.candidate import Attempt, Candidate, Family
-from evolution.judge import Assessment, Hopeless, Judge, digest
-from evolution.ledger import Ledger
+from evolution.counters import Counters
+from evolution.evaluator import Assessment, Evaluator, Hopeless, digest
 from evolution.population import Population
 from evolution.proposers.base import Parent, Reply, Request
+from evolution.sampler import Sampler
 from evolution.weaknesses import weaknesses
 from evolution.workers import Workers, as_they_finish, results
 from ke.errors import Refused
-from ke.filtering.noise import Noise
+from ke.filters.noise import Noise
 
 _HOPELESS = 3  # times the start's error
 _REFUSALS_SHOWN = 3
@@ -37,34 +37,42 @@ def derived_seed(*parts: object) -> int:
 
 class Breeder:
     def __init__(
-        self, asker: Asker, workers: Workers, population: Population, ledger: Ledger, start: Candidate, children: int
+        self,
+        sampler: Sampler,
+        workers: Workers,
+        population: Population,
+        counters: Counters,
+        start: Candidate,
+        children: int,
     ) -> None:
-        self.asker, self.workers, self.judge, self.ranks = asker, workers, workers.judge, workers.ranks
-        self.population, self.ledger, self.start, self.children = population, ledger, start, children
+        self.sampler, self.workers, self.evaluator, self.ranks = sampler, workers, workers.evaluator, workers.ranks
+        self.population, self.counters, self.start, self.children = population, counters, start, children
         self._bound, self._first_noise, behaviour = self.ranks.first(self._footing)
-        ledger.behaviours.setdefault(behaviour)
+        counters.behaviours.setdefault(behaviour)
         self._weaknesses = functools.lru_cache(1024)(self._weaknesses_of)
 
     def _footing(self) -> tuple[float, Noise, str]:
-        judge, start = self.judge, self.start
-        draft = judge.draft(start.source, start.noise)
-        bound = _HOPELESS * judge.rmse(draft, judge.probe)
+        evaluator, start = self.evaluator, self.start
+        draft = evaluator.draft(start.source, start.noise)
+        bound = _HOPELESS * evaluator.rmse(draft, evaluator.probe)
         # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
         # nearer to least squares does as well, it gives new structures a much better start.
-        if self.asker.problem.fitted:
-            near = judge.fitted(judge.draft(start.source, judge.least_squares), effort=3)
-            draft = near if math.isclose(judge.rmse(near, judge.train), start.train_rmse, rel_tol=2e-3) else draft
-        return bound, draft.noise.to("cpu"), judge.behaviour(draft)
+        if self.sampler.problem.fitted:
+            near = evaluator.fitted(evaluator.draft(start.source, evaluator.least_squares), effort=3)
+            draft = (
+                near if math.isclose(evaluator.rmse(near, evaluator.train), start.train_rmse, rel_tol=2e-3) else draft
+            )
+        return bound, draft.noise.to("cpu"), evaluator.behaviour(draft)
 
     def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
         """`ahead` are asked for too, and are to be the first families of the next call."""
         broods = self.ranks.deal(families, lambda own: self._broods(own, self.ranks.share(ahead)))
         for family, (reply, outcomes) in zip(families, broods, strict=True):
-            self.ledger.charge(reply)
+            self.counters.charge(reply)
             self.population.children[family.parents[0].id] += max(len(reply.sources), 1)
-            author, parents = reply.proposer or self.asker.proposer.name, [parent.id for parent in family.parents]
+            author, parents = reply.proposer or self.sampler.proposer.name, [parent.id for parent in family.parents]
             for source, outcome in itertools.zip_longest(reply.sources or [""], outcomes):
-                attempt = Attempt(self.ledger.attempts + 1, cycle, family.island, author, parents, source)
+                attempt = Attempt(self.counters.attempts + 1, cycle, family.island, author, parents, source)
                 attempt.reason = None if source else reply.problem
                 self._admit(attempt, family.parents, outcome)
 
@@ -80,25 +88,25 @@ class Breeder:
         return attempts
 
     def _broods(self, families: Sequence[Family], ahead: Sequence[Family]) -> list[tuple[Reply, list[Outcome]]]:
-        replies = self.asker.ask([self._request(family) for family in (*families, *ahead)])[: len(families)]
+        replies = self.sampler.ask([self._request(family) for family in (*families, *ahead)])[: len(families)]
         jobs = {i: self._assess(reply.sources, families[i].parents[0]) for i, reply in as_they_finish(replies)}
         return [(reply.result(), results(jobs[i])) for i, reply in enumerate(replies)]
 
     def _request(self, family: Family) -> Request:
         best = min(family.parents, key=lambda parent: parent.train_rmse)
         parents = tuple(Parent(parent.source, parent.train_rmse) for parent in family.parents)
-        weak = self._weaknesses(best) if self.asker.proposer.reads_feedback else ""
+        weak = self._weaknesses(best) if self.sampler.proposer.reads_feedback else ""
         return Request(parents, self.children, family.seed, weak, family.refusals)
 
     def _assess(self, sources: Sequence[str], parent: Candidate) -> list[Future[Outcome]]:
         # Knowing them only saves a worker the fitting, so the latest will do.
-        latest = set(itertools.islice(reversed(self.ledger.behaviours), _BEHAVIOURS_SENT))
-        settings = parent.noise if parent.id else self._first_noise, self.asker.problem.max_lines, self._bound, latest
+        latest = set(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
+        settings = parent.noise if parent.id else self._first_noise, self.sampler.problem.max_lines, self._bound, latest
         skipped: Future[Outcome] = Future()
         skipped.set_result(None)
         return [
-            self.workers.submit(Judge.assess, source, *settings)
-            if source and digest(source) not in self.ledger.behaviours
+            self.workers.submit(Evaluator.assess, source, *settings)
+            if source and digest(source) not in self.counters.behaviours
             else skipped
             for source in sources
         ]
@@ -108,13 +116,13 @@ class Breeder:
             attempt.status = "empty"
         elif isinstance(outcome, Refused):
             self._refuse(attempt, outcome)
-        elif outcome is None or outcome.candidate is None or outcome.behaviour in self.ledger.behaviours:
+        elif outcome is None or outcome.candidate is None or outcome.behaviour in self.counters.behaviours:
             attempt.status = "duplicate"
         else:
             behaviours = outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)
-            self.ledger.behaviours |= dict.fromkeys(behaviours)
+            self.counters.behaviours |= dict.fromkeys(behaviours)
             self._accept(attempt, outcome.candidate, parents)
-        self.ledger.enter(attempt)
+        self.counters.enter(attempt)
 
     def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> None:
         earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})
@@ -125,9 +133,11 @@ class Breeder:
     def _refuse(self, attempt: Attempt, refusal: Refused) -> None:
         attempt.status, attempt.reason = "hopeless" if isinstance(refusal, Hopeless) else "refused", str(refusal)
         if attempt.status == "refused":
-            others = [reason for reason in self.ledger.refusals if reason != refusal.reason]
-            self.ledger.refusals = [*others, refusal.reason][-_REFUSALS_SHOWN:]
+            others = [reason for reason in self.counters.refusals if reason != refusal.reason]
+            self.counters.refusals = [*others, refusal.reason][-_REFUSALS_SHOWN:]
 
     def _weaknesses_of(self, parent: Candidate) -> str:
-        draft = self.judge.draft(parent.source, parent.noise)
-        return weaknesses(self.judge.train, draft.engine.estimate(self.judge.train, draft.noise, draft.constants))
+        draft = self.evaluator.draft(parent.source, parent.noise)
+        return weaknesses(
+            self.evaluator.train, draft.engine.estimate(self.evaluator.train, draft.noise, draft.constants)
+        )

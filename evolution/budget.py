@@ -6,7 +6,7 @@ from typing import Any
 
 from lightning.pytorch.callbacks import Timer
 
-from evolution.ledger import Ledger
+from evolution.counters import Counters
 
 
 @dataclass(frozen=True)
@@ -14,12 +14,12 @@ class Budget:
     candidates: int | None
     tokens: int | None
 
-    def is_spent(self, ledger: Ledger) -> bool:
-        return ledger.attempts >= (self.candidates or math.inf) or ledger.all_tokens >= (self.tokens or math.inf)
+    def is_spent(self, counters: Counters) -> bool:
+        return counters.attempts >= (self.candidates or math.inf) or counters.all_tokens >= (self.tokens or math.inf)
 
-    def requests_left(self, ledger: Ledger, children: int) -> int | None:
+    def requests_left(self, counters: Counters, children: int) -> int | None:
         """If each gives that many children. None for any number."""
-        return None if self.candidates is None else math.ceil((self.candidates - ledger.attempts) / children)
+        return None if self.candidates is None else math.ceil((self.candidates - counters.attempts) / children)
 
 
 def is_out_of_time(trainer: Any) -> bool:

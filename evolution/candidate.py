@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ke.filtering.noise import Noise
+from ke.filters.noise import Noise
 
 Status = Literal["scored", "duplicate", "hopeless", "refused", "empty"]
 

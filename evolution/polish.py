@@ -5,12 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from evolution.candidate import Candidate
-from evolution.judge import Judge
+from evolution.evaluator import Evaluator
 from evolution.syntax.program import outline_of
 from evolution.syntax.simplify import Departure, departures
 from evolution.syntax.tidy import renumbered
 from evolution.workers import Workers
-from ke.filtering.noise import Noise
+from ke.filters.noise import Noise
 
 _NEGLIGIBLE = 3e-4  # a part must take this share off the train RMSE to stay
 _DIGITS = 3
@@ -63,7 +63,7 @@ class Polisher:
         """The last tries are for a long fit that overfits, and for constants that need more digits."""
         for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
             (final,) = self._workers.map(
-                Judge.rewritten, [(renumbered(candidate.source), candidate.noise, effort, digits)]
+                Evaluator.rewritten, [(renumbered(candidate.source), candidate.noise, effort, digits)]
             )
             if isinstance(final, Candidate) and final.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE):
                 if final.validation_rmse <= candidate.validation_rmse * (1 + 3 * _NEGLIGIBLE) and self._acceptable(
@@ -73,8 +73,10 @@ class Polisher:
         return candidate
 
 
-def _refit(judge: Judge, source: str, noise: Noise, start: Noise) -> Candidate:
-    return judge.score(judge.fitted(judge.started(source, noise, [start, judge.least_squares]), effort=2))
+def _refit(evaluator: Evaluator, source: str, noise: Noise, start: Noise) -> Candidate:
+    return evaluator.score(
+        evaluator.fitted(evaluator.started(source, noise, [start, evaluator.least_squares]), effort=2)
+    )
 
 
 def _is_as_good(variant: Candidate, candidate: Candidate) -> bool:

@@ -10,7 +10,6 @@ import torch
 from lightning import Callback
 
 from baselines.okf import converged_okf
-from evolution.asking import Asker
 from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
@@ -19,21 +18,22 @@ from evolution.callbacks.migration import Migration
 from evolution.callbacks.wandb import SearchCharts
 from evolution.callbacks.winner import WinnerSelection
 from evolution.candidate import Candidate, Family
-from evolution.journal import Journal
-from evolution.judge import Judge, bounded
-from evolution.ledger import Ledger
+from evolution.counters import Counters
+from evolution.evaluator import Evaluator, bounded
 from evolution.population import Population
 from evolution.proposers.base import Problem, Proposer
 from evolution.proposers.symbolic import SymbolicProposer
+from evolution.reply_cache import ReplyCache
+from evolution.sampler import Sampler
 from evolution.summary import story
 from evolution.workers import Workers
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError
-from ke.filtering.files import read_source
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
+from ke.language.files import read_source
 from ke.language.trace import MEMORY_SIZE
 from ke.training.checkpoints import damage_reported
 from ke.training.interrupts import Interrupted
@@ -73,7 +73,7 @@ class Search(FilterModule):
     """
 
     resumes_mid_epoch = True
-    judge: Judge
+    evaluator: Evaluator
     workers: Workers | None = None
     _breeder: Breeder | None = None
 
@@ -112,7 +112,7 @@ class Search(FilterModule):
         if token_budget and isinstance(self.proposer, SymbolicProposer):
             raise InputError("token_budget is for a language model, and the symbolic proposer uses no tokens")
         self.budget = Budget(candidate_budget, token_budget)
-        self.population, self.ledger = Population(islands, island_size, parsimony), Ledger()
+        self.population, self.counters = Population(islands, island_size, parsimony), Counters()
         self.seed = 0
         self.start: Candidate | None = None
         self.ahead: list[Family] = []  # of the next iteration, and asked for already
@@ -126,7 +126,7 @@ class Search(FilterModule):
         if self.start is None:
             self._seed_files()  # so that a wrong folder is reported before any work
             self.seed = self.ranks.first(torch.initial_seed)  # now, since vLLM seeds torch as it starts
-        self.trainer.should_stop |= self.budget.is_spent(self.ledger)
+        self.trainer.should_stop |= self.budget.is_spent(self.counters)
 
     def on_train_start(self) -> None:
         self.ranks.each(self.proposer.check)
@@ -137,9 +137,11 @@ class Search(FilterModule):
         if self._breeder is not None:
             return
         settings, splits, device = self.hparams, self.benchmark.splits, self.trainer.strategy.root_device
-        train, validation = (self.trial(name, getattr(splits, name).to(device)) for name in ("train", "validation"))
-        self.judge = Judge(bounded(train), validation, settings["memory_size"], self.engine, settings["fit_iterations"])
-        self.workers = Workers(self.judge, settings["workers"], self.ranks)
+        train, validation = (self.dataset(name, getattr(splits, name).to(device)) for name in ("train", "validation"))
+        self.evaluator = Evaluator(
+            bounded(train), validation, settings["memory_size"], self.engine, settings["fit_iterations"]
+        )
+        self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
         if self.start is None:
             noise, self.okf_curve, self.start = self.ranks.first(lambda: self._begin(train))
             self.filters["okf"] = replace(self.filters["kf"], noise=noise)
@@ -154,14 +156,14 @@ class Search(FilterModule):
             settings["fit_iterations"] > 0,
             settings["max_lines"],
         )
-        journal = Journal(Path(self.ranks.first(lambda: self.trainer.default_root_dir)), self.ranks.rank)
-        asker = Asker(self.proposer, problem, journal)
-        self._breeder = Breeder(asker, self.workers, self.population, self.ledger, self.start, settings["children"])
+        cache = ReplyCache(Path(self.ranks.first(lambda: self.trainer.default_root_dir)), self.ranks.rank)
+        sampler = Sampler(self.proposer, problem, cache)
+        self._breeder = Breeder(sampler, self.workers, self.population, self.counters, self.start, settings["children"])
 
-    def _begin(self, train: Trial) -> tuple[Noise, list[float], Candidate]:
+    def _begin(self, train: Dataset) -> tuple[Noise, list[float], Candidate]:
         okf, curve = converged_okf(self.filters["kf"], train, self.engine)
         base = okf if self.method == "oke" else self.filters["kf"]
-        start = self.judge.score(self.judge.draft(base.source, base.noise))
+        start = self.evaluator.score(self.evaluator.draft(base.source, base.noise))
         return okf.noise.to("cpu"), curve, start
 
     def close(self) -> None:
@@ -169,11 +171,11 @@ class Search(FilterModule):
         if self.workers is not None:
             self.workers.close()
         if self._breeder is not None:
-            self.ledger.unscored_tokens = max(self._breeder.asker.paid_tokens() - self.ledger.all_tokens, 0)
+            self.counters.unscored_tokens = max(self._breeder.sampler.paid_tokens() - self.counters.all_tokens, 0)
         self._breeder = None
 
     def training_step(self, tracks: Tracks, iteration: int) -> None:
-        """`tracks` is the training split, which the judge holds already."""
+        """`tracks` is the training split, which the evaluator holds already."""
         assert self._breeder and self.start
         try:
             self._iterate(self._breeder, iteration)
@@ -182,24 +184,24 @@ class Search(FilterModule):
             raise
         self.log("best", self.population.best.train_rmse, prog_bar=True, logger=False, batch_size=1)
         self.log("start", self.start.train_rmse, prog_bar=True, logger=False, batch_size=1)
-        self.log("tried", float(self.ledger.attempts), prog_bar=True, logger=False, batch_size=1)
+        self.log("tried", float(self.counters.attempts), prog_bar=True, logger=False, batch_size=1)
         self.log("train/rmse", self.population.best.train_rmse, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
 
     def _iterate(self, breeder: Breeder, iteration: int) -> None:
-        self.ledger.unscored_tokens = 0
-        if self.ledger.attempts == 0:
+        self.counters.unscored_tokens = 0
+        if self.counters.attempts == 0:
             self._plant_seed_filters(breeder)
         families, ahead = self._plan(iteration)
         breeder.breed(families, self.current_epoch, ahead)
         self.ahead = ahead
-        if self.budget.is_spent(self.ledger) or (ahead and self.ranks.first(lambda: is_out_of_time(self.trainer))):
+        if self.budget.is_spent(self.counters) or (ahead and self.ranks.first(lambda: is_out_of_time(self.trainer))):
             breeder.breed(ahead, self.current_epoch)  # they are paid for
             self.ahead, self.trainer.should_stop = [], True
 
     def _plan(self, iteration: int) -> tuple[list[Family], list[Family]]:
         """This iteration's families, and half of the next one's, which keep a server busy while these are scored."""
-        prompts, room = self.hparams["prompts"], self.budget.requests_left(self.ledger, self.hparams["children"])
+        prompts, room = self.hparams["prompts"], self.budget.requests_left(self.counters, self.hparams["children"])
         asked = {family.seed for family in self.ahead}
         families = self.ahead + [family for family in self._draw(iteration, prompts) if family.seed not in asked]
         goes_on = iteration + 1 < self.trainer.num_training_batches and self.global_step + 1 != self.trainer.max_steps
@@ -214,7 +216,7 @@ class Search(FilterModule):
         for island, prompt in itertools.product(range(len(self.population.islands)), range(prompts)):
             seed = derived_seed(self.seed, self.current_epoch, iteration, island, prompt)
             parents = self.population.parents(island, random.Random(seed)) if self.hparams["evolve"] else [self.start]
-            families.append(Family(island, parents, seed, tuple(self.ledger.refusals)))
+            families.append(Family(island, parents, seed, tuple(self.counters.refusals)))
         return families
 
     def adopt(self, winner: Candidate, failures: dict[int, str]) -> None:
@@ -242,7 +244,7 @@ class Search(FilterModule):
         return {
             "proposer": self.verdict["proposer"] or self.verdict.get("asked"),
             "winner": self.verdict | {"source": self.filters[self.method].source},
-            **self.ledger.totals(),
+            **self.counters.totals(),
             "front": [{key: getattr(member, key) for key in keys} for member in self.population.front],
         }
 
@@ -256,7 +258,7 @@ class Search(FilterModule):
             "start": self.start and self.start.to_dict(),
             "verdict": self.verdict,
             "population": self.population.state_dict(),
-            "ledger": self.ledger.state_dict(),
+            "ledger": self.counters.state_dict(),
             "ahead": [family.to_dict() for family in self.ahead],
         }
 
@@ -272,7 +274,7 @@ class Search(FilterModule):
         self.seed, self.verdict = state["seed"], state["verdict"]
         self.start = state["start"] and Candidate.from_dict(state["start"])
         self.population.load_state_dict(state["population"])
-        self.ledger.load_state_dict(state["ledger"])
+        self.counters.load_state_dict(state["ledger"])
         self.ahead = [Family.from_dict(family) for family in state.get("ahead", [])]
 
     def _seed_files(self) -> list[Path]:

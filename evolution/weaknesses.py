@@ -3,21 +3,21 @@
 import torch
 from torch import Tensor
 
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
 
 
-def weaknesses(trial: Trial, estimates: Tensor) -> str:
-    system, tracks, rows = trial.system, trial.tracks, trial.rows
-    errors = trial.squared_errors(estimates).cpu()
+def weaknesses(dataset: Dataset, estimates: Tensor) -> str:
+    system, tracks, rows = dataset.system, dataset.tracks, dataset.rows
+    errors = dataset.squared_errors(estimates).cpu()
     if len(errors) < 3:
         return ""
     before = estimates[(rows - 1).clamp(min=0)]
-    prior = before if trial.task == "nsp" else system.moved(before, trial.spans[rows] if system.timed else None)
+    prior = before if dataset.task == "nsp" else system.moved(before, dataset.spans[rows] if system.timed else None)
     innovations = (tracks.observations[rows] - system.observe(prior)).norm(dim=-1)
     measures = {
         "step of the track": tracks.time_of_row[rows].double(),
-        "distance from the origin": trial.targets.norm(dim=-1).cpu(),
-        "size of the innovation": torch.where(trial.present[rows], innovations.cpu(), torch.nan),
+        "distance from the origin": dataset.targets.norm(dim=-1).cpu(),
+        "size of the innovation": torch.where(dataset.present[rows], innovations.cpu(), torch.nan),
     }
     lines = []
     for name, measure in measures.items():

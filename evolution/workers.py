@@ -1,4 +1,4 @@
-"""Spreads a judge's work over processes. Much of it is Python, so threads would only take turns."""
+"""Spreads a evaluator's work over processes. Much of it is Python, so threads would only take turns."""
 
 import contextlib
 import os
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import loky
 import torch
 
-from evolution.judge import Judge
+from evolution.evaluator import Evaluator
 from ke.errors import Refused
 from ke.training import interrupts
 from ke.training.ranks import Ranks
@@ -17,28 +17,28 @@ from ke.training.watch import end_with
 
 T = TypeVar("T")
 _MOST = 16  # each holds its own copy of torch and of the data
-_own: list[Judge] = []
+_own: list[Evaluator] = []
 
 
 class Workers:
-    def __init__(self, judge: Judge, count: int | None, ranks: Ranks) -> None:
-        self.judge, self.ranks, self._pool = judge, ranks, None
+    def __init__(self, evaluator: Evaluator, count: int | None, ranks: Ranks) -> None:
+        self.evaluator, self.ranks, self._pool = evaluator, ranks, None
         cores = loky.cpu_count(only_physical_cores=True) // ranks.on_these_cores()
-        count = count or (min(cores, _MOST) if judge.device.type == "cpu" else 1)
+        count = count or (min(cores, _MOST) if evaluator.device.type == "cpu" else 1)
         if count > 1:
             self._pool = loky.ProcessPoolExecutor(
-                count, initializer=_start, initargs=(judge, os.getpid()), env={"OMP_NUM_THREADS": "1"}
+                count, initializer=_start, initargs=(evaluator, os.getpid()), env={"OMP_NUM_THREADS": "1"}
             )
             self._pool.submit(int)  # they start up while the caller goes on
 
     def submit(self, work: Callable[..., Any], *call: Any) -> Future:
-        """work(judge, *call), on this rank. A refusal is a result."""
+        """work(evaluator, *call), on this rank. A refusal is a result."""
         interrupts.check()
         if self._pool is not None:
             return self._pool.submit(_in_worker, work, call)
         future: Future = Future()
         with _one_thread():  # as in a worker, so that rounding does not depend on their number
-            future.set_result(_guarded(work, self.judge, call))
+            future.set_result(_guarded(work, self.evaluator, call))
         return future
 
     def map(self, work: Callable[..., T], calls: Sequence[tuple]) -> list[T | Refused]:
@@ -77,20 +77,20 @@ def _one_thread() -> Iterator[None]:
         torch.set_num_threads(threads)
 
 
-def _start(judge: Judge, parent: int) -> None:
+def _start(evaluator: Evaluator, parent: int) -> None:
     interrupts.ignore()
     end_with(parent)
     torch.set_num_threads(1)
-    _own.append(judge)
+    _own.append(evaluator)
 
 
 def _in_worker(work: Callable[..., Any], call: tuple) -> Any:
     return _guarded(work, _own[0], call)
 
 
-def _guarded(work: Callable[..., T], judge: Judge, call: tuple) -> T | Refused:
+def _guarded(work: Callable[..., T], evaluator: Evaluator, call: tuple) -> T | Refused:
     try:
-        return work(judge, *call)
+        return work(evaluator, *call)
     except Refused as refusal:
         return type(refusal)(refusal.reason, refusal.line)  # without the frames that hold its graph
     except Exception as error:  # one odd candidate must not end hours of search; the log keeps the cause

@@ -29,6 +29,6 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def write_whole(path: Path, content: bytes) -> None:
+def write_atomically(path: Path, content: bytes) -> None:
     with replacing(path) as draft:
         draft.write_bytes(content)

@@ -20,4 +20,4 @@ def shared():
 @pytest.fixture
 def no_report(monkeypatch):
     """Its plots take longer than a small search."""
-    monkeypatch.setattr("ke.training.record.add_report", lambda *_: None)
+    monkeypatch.setattr("ke.cli.record.add_report", lambda *_: None)

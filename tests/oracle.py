@@ -20,18 +20,18 @@ def observation_matrix(system, z):
     return H
 
 
-def run(function, system, task, noise, readings, memory_size=8):
+def run(function, system, task, noise, measurements, memory_size=8):
     """One track's estimates."""
     Q, R, P = (np.array(matrix.tolist()) for matrix in noise)
     F = np.array(system.F)
     parameters = list(inspect.signature(function).parameters.values())
     remembers = len(parameters) > 7 and parameters[7].name == "memory"
     memory = [np.zeros(memory_size)] if remembers else []
-    x = np.linalg.pinv(observation_matrix(system, readings[0])) @ readings[0]
+    x = np.linalg.pinv(observation_matrix(system, measurements[0])) @ measurements[0]
     if task == "nsp":
         x, P = F @ x, F @ P @ F.T + Q
     estimates = [x]
-    for z in readings[1:]:
+    for z in measurements[1:]:
         if np.isnan(z).any():
             x, P = F @ x, F @ P @ F.T + Q
         else:
@@ -51,10 +51,10 @@ def split(tracks):
 
 def rmse(source, system, task, noise, tracks):
     function, errors = load(source), []
-    for states, readings in split(tracks):
+    for states, measurements in split(tracks):
         if task == "se":
-            estimates = run(function, system, task, noise, readings)[1:]
+            estimates = run(function, system, task, noise, measurements)[1:]
         else:
-            estimates = run(function, system, task, noise, readings[:-1])
+            estimates = run(function, system, task, noise, measurements[:-1])
         errors.append(((estimates - states[1:])[:, system.position] ** 2).sum(1))
     return np.sqrt(np.nanmean(np.concatenate(errors)))

@@ -7,8 +7,8 @@ import torch
 from ke.data.doppler import Doppler
 from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import least_squares
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.noise import least_squares
 
 
 def small_lidar(tracks=40):
@@ -17,7 +17,7 @@ def small_lidar(tracks=40):
 
 @functools.cache
 def ragged(name, tracks=5, missing=0.2):
-    """A system, its least-squares noise, and a few tracks of different lengths with missing readings."""
+    """A system, its least-squares noise, and a few tracks of different lengths with missing measurements."""
     sizes = {"train_tracks": 60, "validation_tracks": tracks, "test_tracks": 1}
     benchmark = Lidar(**sizes) if name == "lidar" else Doppler("free", **sizes)
     return (

@@ -35,7 +35,7 @@ def test_the_walk_from_a_log_to_a_filter(tmp_path, monkeypatch, capsys):
     assert "def approximate" in Path("runs/own/report.html").read_text() and Path("gps_filter.h").is_file()
     assert Path("estimates.csv").read_text().startswith(header)
     exported = runpy.run_path("gps_filter.py")["Filter"]()
-    states = [exported.step(z) for z in pd.read_csv("readings.csv")[["gps_x", "gps_y"]].to_numpy()]
+    states = [exported.step(z) for z in pd.read_csv("measurements.csv")[["gps_x", "gps_y"]].to_numpy()]
     np.testing.assert_allclose(pd.read_csv("estimates.csv").iloc[:, 2:6], states, rtol=0, atol=1e-5)
 
 

@@ -11,15 +11,15 @@ import torch
 
 from ke.data.system import System, as_matrix
 from ke.data.tracks import Tracks
-from ke.filtering.fitted import Fitted
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
 
 DRAWS, PARTICLES = 4000, 600
 
 
-def advantage(truth, readings, particles, log_weights):
+def advantage(truth, measurements, particles, log_weights):
     """The paired z-score of the posterior mean over the best affine estimate."""
-    design = np.column_stack([readings, np.ones(len(readings))])
+    design = np.column_stack([measurements, np.ones(len(measurements))])
     affine = design @ np.linalg.lstsq(design, truth)[0]
     weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
     bayes = np.einsum("dp,dpi->di", weights / weights.sum(1, keepdims=True), particles)
@@ -34,7 +34,7 @@ def doppler_advantage(coupling):
     velocity = coupling * position + loose * rng.normal(size=(DRAWS, 3))
     seen = rng.normal(position, blur)
     speed = rng.normal((position * velocity).sum(1) / np.linalg.norm(position, axis=1), jitter)
-    # Particles follow the exact posterior given the position reading, and the speed weighs them.
+    # Particles follow the exact posterior given the position measurement, and the speed weighs them.
     share = 1 / (1 + blur**2)
     particles = share * seen[:, None] + np.sqrt(1 - share) * rng.normal(size=(DRAWS, PARTICLES, 3))
     misses = speed[:, None] - coupling * np.linalg.norm(particles, axis=2)
@@ -51,7 +51,7 @@ def lidar_advantage(bearing_noise):
     truth = rng.normal(size=DRAWS * 5) + 1j * rng.normal(size=DRAWS * 5)
     ranges = rng.normal(np.abs(truth), range_noise)
     z = ranges * np.exp(1j * rng.normal(np.angle(truth), bearing_noise))
-    # Particles follow the prior's range. A negative range reading flips z, so half of them lie on the far side.
+    # Particles follow the prior's range. A negative range measurement flips z, so half of them lie on the far side.
     shape = len(z), PARTICLES
     radii, sides = rng.rayleigh(size=shape), np.resize([1, -1], PARTICLES)
     particles = sides * radii * np.exp(1j * rng.normal(np.angle(z)[:, None], bearing_noise, shape))
@@ -76,7 +76,7 @@ def test_a_cartesian_sensor_leaves_no_gap():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_prediction_error_of_a_mismatched_filter_stays_under_the_lemmas_bound(seed):
-    """Our own filter, with the wrong F, on a stable system. Without readings its errors obey the lemma's recursion."""
+    """Our own filter, with the wrong F, on a stable system. Without measurements its errors obey the lemma's recursion."""
     rng, tracks, steps, rate = np.random.default_rng(seed), 500, 30, 0.6
     F = rng.normal(size=(2, 2))
     F *= 0.4 / np.abs(np.linalg.eigvals(F)).max()
@@ -85,17 +85,17 @@ def test_the_prediction_error_of_a_mismatched_filter_stays_under_the_lemmas_boun
     for kick in kicks[:-1]:
         states.append(states[-1] @ F.T + kick)
     states = np.array(states)
-    readings = rng.normal(states, 20)
+    measurements = rng.normal(states, 20)
 
-    def data(readings):
-        return Tracks.from_arrays(zip(states.swapaxes(0, 1), readings.swapaxes(0, 1), strict=True))
+    def data(measurements):
+        return Tracks.from_arrays(zip(states.swapaxes(0, 1), measurements.swapaxes(0, 1), strict=True))
 
     system = System(as_matrix(believed), as_matrix(np.eye(2)), (0, 1))
-    kf = Fitted.kalman(system, "se", data(readings))
-    blind = np.where(np.arange(steps)[:, None, None] > 0, np.nan, readings)
+    kf = Fitted.kalman(system, "se", data(measurements))
+    blind = np.where(np.arange(steps)[:, None, None] > 0, np.nan, measurements)
     C = max(np.linalg.norm(np.linalg.matrix_power(F, j), 2) / rate**j for j in range(100))
-    for given in (blind, readings):
-        estimates = kf.estimate(Trial(system, "se", data(given))).view(tracks, steps, 2).transpose(0, 1)
+    for given in (blind, measurements):
+        estimates = kf.estimate(Dataset(system, "se", data(given))).view(tracks, steps, 2).transpose(0, 1)
         errors = np.square(states[1:] - system.moved(estimates[:-1]).numpy()).sum(2).mean(1)
         first = (torch.from_numpy(states[0]) - estimates[0]).square().sum(1).mean().item()
         drive = np.square(estimates.numpy() @ (F - believed).T + kicks).sum(2).mean(1).max()

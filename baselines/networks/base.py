@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
 
 _MOST_ROWS = 2**16  # in one padded batch, which bounds the memory
 
@@ -12,12 +12,12 @@ _MOST_ROWS = 2**16  # in one padded batch, which bounds the memory
 class Network(nn.Module):
     """Its layers are float32. Its scales, inputs and estimates are float64, so large coordinates lose nothing."""
 
-    def adapt(self, train: Trial, noise: Noise) -> None:
+    def adapt(self, train: Dataset, noise: Noise) -> None:
         """Sets the scales and the start from the training split and its positive definite noise."""
         raise NotImplementedError
 
-    def inputs(self, trial: Trial) -> list[Tensor]:
-        """Tensors of one row a step, made from the readings and their times alone."""
+    def inputs(self, dataset: Dataset) -> list[Tensor]:
+        """Tensors of one row a step, made from the measurements and their times alone."""
         raise NotImplementedError
 
     def forward(self, inputs: list[Tensor], angles: Tensor | None = None) -> Tensor:
@@ -25,10 +25,10 @@ class Network(nn.Module):
         raise NotImplementedError
 
     @torch.no_grad()
-    def estimate(self, trial: Trial) -> Tensor:
+    def estimate(self, dataset: Dataset) -> Tensor:
         """(steps, n)."""
-        inputs, tracks = self.inputs(trial), trial.tracks
-        estimates = tracks.observations.new_empty(len(tracks.observations), trial.system.n)
+        inputs, tracks = self.inputs(dataset), dataset.tracks
+        estimates = tracks.observations.new_empty(len(tracks.observations), dataset.system.n)
         waiting = tracks.lengths.argsort(descending=True, stable=True)
         while len(waiting):
             count = max(1, _MOST_ROWS // int(tracks.lengths[waiting[0]]))

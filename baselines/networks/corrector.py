@@ -1,4 +1,4 @@
-"""The LSTM's network, which corrects the latest reading."""
+"""The LSTM's network, which corrects the latest measurement."""
 
 import torch
 from torch import Tensor, nn
@@ -8,8 +8,8 @@ from baselines.networks.base import Network
 from baselines.networks.history import History, history
 from baselines.networks.planes import Planes, planes_of
 from ke.data.system import System
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
 
 _FURTHEST = 5.0  # steps that a slope is followed into an outage
 _LARGEST = 10.0  # times the usual size; more is an outlier, and a few of those would rule the linear fit
@@ -18,7 +18,7 @@ _LARGEST = 10.0  # times the usual size; more is an outlier, and a few of those 
 class Corrector(Network):
     """Its inputs do not depend on its outputs, so a whole track is one call of PyTorch's fused LSTM.
 
-    The estimate is pinv(H) z, plus a least-squares fit on the last differences of the readings, plus the network's
+    The estimate is pinv(H) z, plus a least-squares fit on the last differences of the measurements, plus the network's
     answer. That answer includes weights for those differences, so that it can undo an outlier of any size.
     """
 
@@ -31,9 +31,9 @@ class Corrector(Network):
         super().__init__()
         n, m = system.n, system.m
         self.system, self.rotate = system, rotate
-        # The vectors are three differences, the reading, the state that it gives, and the direction to that.
-        states, readings = planes_of(system)
-        self.input_planes = Planes([(readings, m)] * 4 + [(states, n)] * 2)
+        # The vectors are three differences, the measurement, the state that it gives, and the direction to that.
+        states, measurements = planes_of(system)
+        self.input_planes = Planes([(measurements, m)] * 4 + [(states, n)] * 2)
         self.output_planes = Planes([(states, n)])
         self.embedding = nn.Linear(7 * m + 2 * n + 5, hidden_size)
         self.lstm = nn.LSTM(7 * m + 2 * n + 5 + hidden_size, hidden_size, layers)
@@ -44,7 +44,7 @@ class Corrector(Network):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
-    def adapt(self, train: Trial, noise: Noise) -> None:
+    def adapt(self, train: Dataset, noise: Noise) -> None:
         past = history(train)
         anchors = self.system.first_state(past.latest)
         levels = torch.cat([past.latest, anchors], 1)
@@ -60,9 +60,9 @@ class Corrector(Network):
             self.linear[:, i] = torch.linalg.pinv(known.T @ known, rtol=1e-9) @ known.T @ column[usual]
         self.output_scale = self.output_planes.scale(wanted - differences @ self.linear)
 
-    def inputs(self, trial: Trial) -> list[Tensor]:
-        past, m = history(trial), self.system.m
-        anchors, differences = self.system.first_state(past.latest), _differences(trial, past)
+    def inputs(self, dataset: Dataset) -> list[Tensor]:
+        past, m = history(dataset), self.system.m
+        anchors, differences = self.system.first_state(past.latest), _differences(dataset, past)
         levels = torch.cat([past.latest, anchors], 1) - self.centre
         vectors = torch.cat([differences, levels], 1) / self.input_scale
         position = torch.zeros_like(anchors)
@@ -72,8 +72,8 @@ class Corrector(Network):
             (~past.seen).to(anchors),
             (past.gap * ~past.seen).log1p(),
             (past.gap - 1).asinh() * past.seen,
-            (past.until[:, None] - int(trial.task == "nsp")).asinh(),
-            1 / (1 + trial.tracks.time_of_row.to(anchors)[:, None]),
+            (past.until[:, None] - int(dataset.task == "nsp")).asinh(),
+            1 / (1 + dataset.tracks.time_of_row.to(anchors)[:, None]),
             (position.norm(dim=1, keepdim=True) + 0.05).log(),
         ]
         dtype = self.head.weight.dtype
@@ -94,11 +94,11 @@ class Corrector(Network):
         return start + self.output_planes.turned(correction, -angles) * self.output_scale
 
 
-def _differences(trial: Trial, past: History) -> Tensor:
+def _differences(dataset: Dataset, past: History) -> Tensor:
     """Each channel's last change, where that slope leads by the wanted time, and what the slope before had missed."""
     slope = (past.change / past.gap.clamp(min=0.25)).gather(0, past.last)
     lead = (past.gap * ~past.seen + past.until[:, None]).clamp(max=_FURTHEST)
     before = slope.roll(1, 0)
     surprise = past.change - before * past.gap.clamp(max=_FURTHEST)
-    surprise[trial.tracks.time_of_row < 2] = 0.0
+    surprise[dataset.tracks.time_of_row < 2] = 0.0
     return torch.cat([slope, slope * lead, surprise.gather(0, past.last)], 1)

@@ -37,11 +37,11 @@ class Gain(nn.Module):
         Q, S = (torch.eye(size).to(self.out.weight).flatten().expand(tracks, -1) for size in (self.n, self.m))
         return Q, torch.zeros_like(Q), S
 
-    def forward(self, readings: Tensor, evolution: Tensor, update: Tensor, hidden: Hidden) -> tuple[Tensor, Hidden]:
+    def forward(self, measurements: Tensor, evolution: Tensor, update: Tensor, hidden: Hidden) -> tuple[Tensor, Hidden]:
         """The gain as (tracks, n m), which is zero before training, and the next hidden states."""
         Q = self.Q(self.from_update(update), hidden[0])
         Sigma = self.Sigma(torch.cat([Q, self.from_evolution(evolution)], 1), hidden[1])
-        S = self.S(torch.cat([self.from_Sigma(Sigma), self.from_readings(readings)], 1), hidden[2])
+        S = self.S(torch.cat([self.from_Sigma(Sigma), self.from_readings(measurements)], 1), hidden[2])
         gain = self.out(self.wide(torch.cat([Sigma, S], 1))) * self.damping
         Sigma = self.posterior(torch.cat([Sigma, self.from_gain(torch.cat([S, gain], 1))], 1))
         return gain, (Q, Sigma, S)

@@ -1,11 +1,11 @@
-"""What the readings of a track have said up to each row. Time is in steps of F."""
+"""What the measurements of a track have said up to each row. Time is in steps of F."""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
 
 
 class History(NamedTuple):
@@ -18,15 +18,15 @@ class History(NamedTuple):
     until: Tensor  # (steps,), the time to the state that the task asks for
 
 
-def history(trial: Trial) -> History:
-    tracks, device = trial.tracks, trial.tracks.observations.device
+def history(dataset: Dataset) -> History:
+    tracks, device = dataset.tracks, dataset.tracks.observations.device
     first = (tracks.time_of_row == 0).to(device)[:, None]
-    seen = trial.read.to(device)[:, None] & ~tracks.observations.isnan()
+    seen = dataset.read.to(device)[:, None] & ~tracks.observations.isnan()
     last = torch.where(seen, torch.arange(len(seen), device=device)[:, None], 0).cummax(0).values
     latest = tracks.observations.gather(0, last)
-    since = Trial(trial.system, "se", tracks).spans if trial.system.timed else latest.new_ones(len(latest))
+    since = Dataset(dataset.system, "se", tracks).spans if dataset.system.timed else latest.new_ones(len(latest))
     time = since.cumsum(0)
     change = (latest - latest.roll(1, 0)).masked_fill(first, 0.0)
     gap = (time[:, None] - time[last.roll(1, 0)]).masked_fill(first, 1.0)
-    until = since.roll(-1) if trial.task == "nsp" else torch.zeros_like(since)
+    until = since.roll(-1) if dataset.task == "nsp" else torch.zeros_like(since)
     return History(seen, latest, last, change, gap, since, until)

@@ -9,8 +9,8 @@ from baselines.networks.fixed_gain import fixed_gain
 from baselines.networks.gain import Gain
 from baselines.networks.history import history
 from ke.data.system import System
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
 
 
 class LearnedGain(Network):
@@ -37,35 +37,35 @@ class LearnedGain(Network):
             H[3, 3] = 1.0
         return H
 
-    def adapt(self, train: Trial, noise: Noise) -> None:
+    def adapt(self, train: Dataset, noise: Noise) -> None:
         H, steps = self._H(), min(len(train.tracks.states) // len(train.tracks), 100)
         if self.system.doppler:
-            noise = noise._replace(R=self._turned_reading_noise(train))
+            noise = noise._replace(R=self._turned_measurement_noise(train))
         gain, P = fixed_gain(H.new_tensor(self.system.F), H, noise, list(self.system.position), steps)
         self.state_scale, self.reading_scale = P.diagonal().sqrt(), (H @ P @ H.T + noise.R).diagonal().sqrt()
         self.first_gain = (gain * self.reading_scale / self.state_scale[:, None]).contiguous()
 
-    def _turned_reading_noise(self, train: Trial) -> Tensor:
-        """R in the turning axes. Unlike the least-squares one, it includes the error of taking H from the reading."""
-        readings, states = train.tracks.observations[None], train.tracks.states[None]
-        state_axes, reading_axes = self._axes(readings)
-        errors = (reading_axes @ readings[..., None] - self._H() @ state_axes @ states[..., None])[0, ..., 0]
+    def _turned_measurement_noise(self, train: Dataset) -> Tensor:
+        """R in the turning axes. Unlike the least-squares one, it includes the error of taking H from the measurement."""
+        measurements, states = train.tracks.observations[None], train.tracks.states[None]
+        state_axes, measurement_axes = self._axes(measurements)
+        errors = (measurement_axes @ measurements[..., None] - self._H() @ state_axes @ states[..., None])[0, ..., 0]
         return errors.square().nanmean(0).diag()
 
-    def inputs(self, trial: Trial) -> list[Tensor]:
-        past = history(trial)
+    def inputs(self, dataset: Dataset) -> list[Tensor]:
+        past = history(dataset)
         return [past.latest, past.seen, past.change, past.gap, past.since, past.until]
 
     def forward(self, inputs: list[Tensor], angles: Tensor | None = None) -> Tensor:
         latest, seen, change, gap, since, until = inputs
         n, m, tracks, dtype = self.system.n, self.system.m, latest.shape[1], self.gain.out.weight.dtype
         # All that does not depend on the estimates is done for every step at once. Vectors are columns.
-        state_axes, reading_axes = self._axes(latest)
+        state_axes, measurement_axes = self._axes(latest)
         F = self.system.moved(torch.eye(n).to(latest).expand(*since.shape, n, n), since[..., None]).mT
-        to_reading = reading_axes * seen[..., None, :] / self.reading_scale[:, None]
-        z, H = to_reading @ latest[..., None], to_reading @ reading_axes.mT @ self._H() @ state_axes
+        to_measurement = measurement_axes * seen[..., None, :] / self.reading_scale[:, None]
+        z, H = to_measurement @ latest[..., None], to_measurement @ measurement_axes.mT @ self._H() @ state_axes
         to_state, from_state = state_axes / self.state_scale[:, None], state_axes.mT * self.state_scale
-        changes, shrink = self._feature(to_reading @ change[..., None]).to(dtype), self._shrink(gap)
+        changes, shrink = self._feature(to_measurement @ change[..., None]).to(dtype), self._shrink(gap)
 
         x = self.system.first_state(latest[0])[..., None].nan_to_num()
         states, hidden = [x], self.gain.start(tracks)
@@ -74,9 +74,9 @@ class LearnedGain(Network):
             prior = F[t].bmm(x)
             innovation = z[t].baddbmm(H[t], prior, alpha=-1)
             with torch.no_grad():  # the gradient of a short vector's direction explodes, and adds nothing
-                readings = torch.cat([changes[t], self._feature(innovation).to(dtype)], 1)
+                measurements = torch.cat([changes[t], self._feature(innovation).to(dtype)], 1)
                 moves = [self._feature(to_state[t].bmm(move)).to(dtype) for move in (evolution, update)]
-            gain, hidden = self.gain(readings, *moves, hidden)
+            gain, hidden = self.gain(measurements, *moves, hidden)
             update = from_state[t].bmm(((self.first_gain + gain.view(-1, n, m)) * shrink[t]).bmm(innovation))
             x = prior + update
             evolution = x - states[-1]
@@ -87,17 +87,21 @@ class LearnedGain(Network):
         vectors = columns.squeeze(-1)
         return normalize(vectors, dim=-1) if self.unit_length else vectors.asinh()
 
-    def _axes(self, readings: Tensor) -> tuple[Tensor, Tensor]:
-        """Rotations of the state and of the reading, for each row."""
-        state, reading = (
-            torch.eye(size).to(readings).repeat(*readings.shape[:2], 1, 1) for size in (self.system.n, self.system.m)
+    def _axes(self, measurements: Tensor) -> tuple[Tensor, Tensor]:
+        """Rotations of the state and of the measurement, for each row."""
+        state, measurement = (
+            torch.eye(size).to(measurements).repeat(*measurements.shape[:2], 1, 1)
+            for size in (self.system.n, self.system.m)
         )
         if self.system.doppler:
-            along, azimuth = normalize(readings[..., :3], dim=-1), torch.atan2(readings[..., 1], readings[..., 0])
+            along, azimuth = (
+                normalize(measurements[..., :3], dim=-1),
+                torch.atan2(measurements[..., 1], measurements[..., 0]),
+            )
             across = torch.stack([-azimuth.sin(), azimuth.cos(), torch.zeros_like(azimuth)], -1)
             axes = torch.stack([along, across, torch.linalg.cross(along, across)], -2)
-            state[..., :3, :3] = state[..., 3:, 3:] = reading[..., :3, :3] = axes
-        return state, reading
+            state[..., :3, :3] = state[..., 3:, 3:] = measurement[..., :3, :3] = axes
+        return state, measurement
 
     def _shrink(self, gap: Tensor) -> Tensor:
         """An innovation that grew over k steps says 1 / k as much of a velocity. Unshrunk, long gaps are unstable."""

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from baselines.networks.windows import Minibatch
-from ke.filtering.fitted import Fitted
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
 
 _REST = 0.1  # without it, nothing would make a network estimate what is not scored
 
@@ -13,7 +13,7 @@ _REST = 0.1  # without it, nothing would make a network estimate what is not sco
 class Loss:
     """In units of a Kalman filter's error, so that clipping means the same on any data."""
 
-    def __init__(self, train: Trial, kalman: Fitted, kalman_estimates: Tensor, minibatches: int) -> None:
+    def __init__(self, train: Dataset, kalman: Fitted, kalman_estimates: Tensor, minibatches: int) -> None:
         states, n = train.tracks.states, train.system.n
         targets = torch.full_like(states, torch.nan)
         targets[train.rows] = states[train.rows + int(train.task == "nsp")]

@@ -18,9 +18,9 @@ from ke.data.system import System, Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
-from ke.filtering.fitted import Estimates
-from ke.filtering.noise import positive_definite
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Estimates
+from ke.filters.noise import positive_definite
 from ke.training.checkpoints import damage_reported
 from ke.training.module import FilterModule
 
@@ -58,7 +58,7 @@ class NetworkModule(FilterModule):
             self._build()
             train = self.benchmark.splits.train
             noise = positive_definite(self.filters["kf"].noise, self.system)
-            self.network.adapt(Trial(self._system_for(train), self.task, train), noise)
+            self.network.adapt(Dataset(self._system_for(train), self.task, train), noise)
 
     def configure_callbacks(self) -> list[Callback]:
         return [EarlyStopping("validation/rmse", patience=self.hparams["patience"], strict=False)]
@@ -76,7 +76,7 @@ class NetworkModule(FilterModule):
             group.update(lr=self.hparams["learning_rate"] * share, weight_decay=self.hparams["weight_decay"])
 
     def on_train_start(self) -> None:
-        train, kf = self.trial("train", self.benchmark.splits.train.to(self.device)), self.filters["kf"]
+        train, kf = self.dataset("train", self.benchmark.splits.train.to(self.device)), self.filters["kf"]
         self._validated = (-1, math.nan)
         if not self.progress:
             self.seed = self.ranks.first(torch.initial_seed)
@@ -116,8 +116,8 @@ class NetworkModule(FilterModule):
         """Rank 0 runs the whole split, so the figure is exact and all ranks choose alike."""
         if self._validated[0] == self.global_step:
             return
-        trial = self.trial("validation", self.benchmark.splits.validation.to(self.device))
-        rmse = self.ranks.first(lambda: trial.squared_errors(self.network.estimate(trial)).mean().sqrt().item())
+        dataset = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
+        rmse = self.ranks.first(lambda: dataset.squared_errors(self.network.estimate(dataset)).mean().sqrt().item())
         self._validated = self.global_step, rmse
         score = rmse if math.isfinite(rmse) else math.inf
         if not self.progress or score < self.progress["validation_rmse"]:
@@ -141,10 +141,10 @@ class NetworkModule(FilterModule):
     def reported(self) -> list[str]:
         return [*self.filters, self.method] if self.progress else list(self.filters)
 
-    def estimates(self, name: str, trial: Trial) -> Estimates:
+    def estimates(self, name: str, dataset: Dataset) -> Estimates:
         if name != self.method:
-            return super().estimates(name, trial)
-        estimates = self.best.estimate(trial)
+            return super().estimates(name, dataset)
+        estimates = self.best.estimate(dataset)
         if not estimates.isfinite().all():
             raise Refused(f"the estimates of {name} are not finite")
         return Estimates(estimates)

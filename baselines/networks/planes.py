@@ -10,7 +10,7 @@ Pairs = list[tuple[int, int]]
 
 
 def planes_of(system: System) -> tuple[Pairs, Pairs]:
-    """The pairs of components that turn together, in the state and in the reading. None unless position is read."""
+    """The pairs of components that turn together, in the state and in the measurement. None unless position is read."""
     if len(system.position) < 2:
         return [], []
     states = [(block[0], block[1]) for block in system.derivatives()]

@@ -1,4 +1,4 @@
-"""The first 10 units of each innovation count twice, and the state leans a tenth of the way towards the reading."""
+"""The first 10 units of each innovation count twice, and the state leans a tenth of the way towards the measurement."""
 
 import numpy as np
 from numpy import ndarray

@@ -5,16 +5,16 @@ general:
   - scale Q by a function of the estimated speed, before using it.
   - inflate P before the update when the innovation is larger than its covariance explains.
   - limit each component of the innovation to a few standard deviations.
-  - weight the update as if the reading's noise had heavy tails.
+  - weight the update as if the measurement's noise had heavy tails.
   - pass the innovation through a smooth nonlinear function.
-  - give each component of the reading its own weight, which depends on its innovation.
-  - make R depend on the reading or on the estimated position.
-  - make the reading's noise differ along and across the direction to the position.
+  - give each component of the measurement its own weight, which depends on its innovation.
+  - make R depend on the measurement or on the estimated position.
+  - make the measurement's noise differ along and across the direction to the position.
   - make the process noise differ along and across the direction of motion.
   - correct the scored components and the other components of the state with different strengths.
   - damp or boost the predicted motion by a factor that depends on the state.
   - repeat the update two or three times, recomputing the noise from the new residual.
-  - blend two updates with different noise levels by how well each explains the reading.
+  - blend two updates with different noise levels by how well each explains the measurement.
   - shrink the returned P toward its diagonal or toward a multiple of Q.
   - make the returned P depend on the size of the correction to the state.
   - combine the most useful parts of the code above, and change one constant.
@@ -25,4 +25,4 @@ with_memory:
   - keep the last innovation in memory, and raise Q when the new one points the same way.
   - keep a running average of the corrections to the state in memory, and add part of it to the prediction.
   - estimate in memory how fast the direction of motion turns, and turn the prediction by it.
-  - count the steps in memory, and trust the readings differently early in a track.
+  - count the steps in memory, and trust the measurements differently early in a track.

@@ -9,8 +9,8 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from evolution import journal
-from ke.atomic import write_whole
+from evolution import reply_cache
+from ke.atomic import write_atomically
 from ke.errors import InputError
 
 _LOG, _FILTER = "attempts.jsonl", "best_filter.py"
@@ -27,17 +27,17 @@ class SearchFiles(Callback):
 
     def _open(self, trainer: Trainer, search: Any) -> None:
         folder = Path(trainer.default_root_dir)
-        if search.start is None and any((folder / name).exists() for name in (_FILTER, journal.FOLDER)):
+        if search.start is None and any((folder / name).exists() for name in (_FILTER, reply_cache.FOLDER)):
             raise InputError(f"{folder} holds another search's files: choose another folder")
         folder.mkdir(parents=True, exist_ok=True)
         origin = Path(trainer.ckpt_path).resolve().parent.parent if trainer.ckpt_path else folder
         if not (folder / _LOG).exists() and (origin / _LOG).exists():  # it goes on in another folder
-            if (origin / journal.FOLDER).is_dir():
-                shutil.copytree(origin / journal.FOLDER, folder / journal.FOLDER, dirs_exist_ok=True)
-            write_whole(folder / _LOG, (origin / _LOG).read_bytes())
+            if (origin / reply_cache.FOLDER).is_dir():
+                shutil.copytree(origin / reply_cache.FOLDER, folder / reply_cache.FOLDER, dirs_exist_ok=True)
+            write_atomically(folder / _LOG, (origin / _LOG).read_bytes())
         # A resumed run repeats what came after its checkpoint, so those lines go.
         lines = (folder / _LOG).read_bytes().splitlines(keepends=True) if (folder / _LOG).exists() else []
-        write_whole(folder / _LOG, b"".join(lines[: search.ledger.attempts]))
+        write_atomically(folder / _LOG, b"".join(lines[: search.counters.attempts]))
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
         self._write(trainer, search)
@@ -53,7 +53,7 @@ class SearchFiles(Callback):
             self._write(trainer, search)
 
     def _write(self, trainer: Trainer, search: Any) -> None:
-        attempts, search.ledger.unlogged = search.ledger.unlogged, []
+        attempts, search.counters.unlogged = search.counters.unlogged, []
         if not trainer.is_global_zero or search.start is None:
             return
         with Path(trainer.default_root_dir, _LOG).open("a", encoding="utf-8") as file:
@@ -64,4 +64,6 @@ class SearchFiles(Callback):
         origin = f"Found by {ascii(proposer)[1:-1]}" if proposer else "The start of the search"
         header = f"# {origin} for {search.fitted_on}, {search.task}.\n"
         header += "# It goes with the Q, R and P0 in checkpoints/best.ckpt.\n"
-        write_whole(Path(trainer.default_root_dir, _FILTER), (header + search.filters[search.method].source).encode())
+        write_atomically(
+            Path(trainer.default_root_dir, _FILTER), (header + search.filters[search.method].source).encode()
+        )

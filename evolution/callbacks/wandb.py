@@ -27,16 +27,16 @@ class SearchCharts(Callback):
                 run.log({"okf/iteration": iteration, "okf/train_rmse": rmse})
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
-        ledger, population = search.ledger, search.population
+        counters, population = search.counters, search.population
         metrics = {
-            "candidates": ledger.statuses["scored"],
-            "attempts": ledger.attempts,
-            "yield": ledger.statuses["scored"] / ledger.attempts,
-            "tokens": ledger.tokens,
-            "prompt_tokens": ledger.prompt_tokens,
+            "candidates": counters.statuses["scored"],
+            "attempts": counters.attempts,
+            "yield": counters.statuses["scored"] / counters.attempts,
+            "tokens": counters.tokens,
+            "prompt_tokens": counters.prompt_tokens,
             "best_train_rmse": population.best.train_rmse,
             "best_validation_rmse": min(member.validation_rmse for member in population.members()),
-            **{status: count for status, count in ledger.statuses.items() if status != "scored"},
+            **{status: count for status, count in counters.statuses.items() if status != "scored"},
             **{f"island_{i}": island[0].train_rmse for i, island in enumerate(population.islands)},
         }
         for logger in trainer.loggers:

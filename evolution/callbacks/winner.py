@@ -71,13 +71,13 @@ class WinnerSelection(Callback):
 
     @torch.inference_mode(False)
     def _failure(self, search: Any, candidate: Candidate) -> str | None:
-        judge, start = search.judge, search.start
+        evaluator, start = search.evaluator, search.start
         if candidate.validation_rmse >= start.validation_rmse or candidate.train_rmse >= start.train_rmse:
             return "it does not beat the start"
 
         def test() -> str | None:
-            self._stress = self._stress or Stress(judge, judge.draft(start.source, start.noise))
-            return self._stress.failure(judge.draft(candidate.source, candidate.noise))
+            self._stress = self._stress or Stress(evaluator, evaluator.draft(start.source, start.noise))
+            return self._stress.failure(evaluator.draft(candidate.source, candidate.noise))
 
         return search.ranks.first(test)
 

@@ -8,8 +8,8 @@ import torch.distributed as dist
 
 from evolution.prompts import Prompt
 from evolution.proposers.language_model import Completion, LanguageModelProposer
-from evolution.proposers.local.apart import EngineApart
 from evolution.proposers.local.engine import Engine
+from evolution.proposers.local.engine_process import EngineApart
 
 _SHARED_GPU = 0.8  # of its memory, where candidates are scored on it too
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from evolution.syntax.program import Program, floats, meaning, reads, target_of, unparse
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
-from ke.language.excess import callee
+from ke.language.size_checks import callee
 
 _KALMAN_CALLS = {"inv", "solve", "pinv", "eye", "identity", "len", "dot", "matmul", "transpose", "copy"}
 

@@ -18,6 +18,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from ke.cli.common import Parser, held, make_folder, new_folder
 from ke.cli.flags import Checkpoint, has_no_checkpoint_yet, run_flags
+from ke.cli.record import Record, saved_run_id
 from ke.cli.short_forms import resumed_folder
 from ke.data.benchmark import Benchmark
 from ke.errors import InputError
@@ -25,7 +26,6 @@ from ke.training import interrupts
 from ke.training.checkpoints import read_checkpoint
 from ke.training.module import FilterModule
 from ke.training.progress import RunProgress
-from ke.training.record import Record, saved_run_id
 from ke.training.saver import Saver
 from ke.training.tracking import finish, wandb_logger
 from ke.training.watch import Watch, end_with

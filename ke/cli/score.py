@@ -11,9 +11,9 @@ from ke.cli.flags import data_flags
 from ke.data.benchmark import Benchmark
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
-from ke.filtering.files import read_source
-from ke.filtering.fitted import Estimates, Fitted
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Estimates, Fitted
+from ke.language.files import read_source
 from ke.report.evidence import write_evidence
 from ke.training.checkpoints import read_checkpoint, read_filter
 from ke.training.results import score_rows, table, write_results
@@ -35,7 +35,7 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     system = benchmark.system
     engine_name: EngineName = short.engine or "auto"
     device = "cuda" if torch.cuda.is_available() and engine_name != "fused" else "cpu"
-    trial = Trial(system, task, benchmark.splits.test.to(device))
+    dataset = Dataset(system, task, benchmark.splits.test.to(device))
     kf = Fitted.kalman(system, task, benchmark.splits.train)
     outcomes: dict[str, Estimates | Refused] = {}
     engines: dict[str, str] = {}
@@ -43,11 +43,11 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
         try:
             fitted = replace(saved or kf, source=read_source(path), system=system, calibration=None) if path else kf
             engine = fitted.engine(engine_name, device)
-            outcomes[name], engines[name] = fitted.estimates(trial, engine), engine.name
+            outcomes[name], engines[name] = fitted.estimates(dataset, engine), engine.name
         except Refused as refusal:
             outcomes[name] = refusal
 
-    rows = score_rows(trial, outcomes, "kf")
+    rows = score_rows(dataset, outcomes, "kf")
     for name, used in engines.items():
         rows[name]["engine"] = used
         if engine_name == "fused" != used:
@@ -56,7 +56,7 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     results = {"benchmark": benchmark.name, "task": task, "data": benchmark.splits.note, "noise": noise, "rows": rows}
     path = write_results(folder, results)
     scored = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Estimates)}
-    write_evidence(folder, trial, scored, {"train_tracks": len(benchmark.splits.train)})
+    write_evidence(folder, dataset, scored, {"train_tracks": len(benchmark.splits.train)})
     print(f"\n{table(results)}\n\nQ, R and P0 of the files' filters are from {noise}. The results are in {path}.")
 
 

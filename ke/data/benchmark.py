@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
-from ke.data.system import System, Task
-from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.filters.system import System, Task
+from ke.filters.tracks import Tracks
 from ke.training.checkpoints import SafeLoading
 
 

@@ -12,16 +12,16 @@ import torch
 from numpy.typing import ArrayLike
 
 from ke.data.benchmark import Benchmark, Splits
-from ke.data.system import System, Task, as_matrix
-from ke.data.tracks import Tracks
+from ke.data.logs.arrays import Arrays, as_columns
+from ke.data.logs.description import describe
+from ke.data.logs.log import read_log
+from ke.data.logs.prepare import prepare
+from ke.data.logs.problem import Problem, read_problem
+from ke.data.logs.sources import files_in, open_files, read_sheet
+from ke.data.logs.steps import check_step
 from ke.errors import InputError
-from ke.logs.arrays import Arrays, as_columns
-from ke.logs.description import describe
-from ke.logs.log import read_log
-from ke.logs.prepare import prepare
-from ke.logs.problem import Problem, read_problem
-from ke.logs.sources import files_in, open_files, read_sheet
-from ke.logs.steps import check_step
+from ke.filters.system import System, Task, as_matrix
+from ke.filters.tracks import Tracks
 
 
 class Custom(Benchmark):
@@ -100,7 +100,7 @@ class Custom(Benchmark):
         log = read_log(sheet, problem)
         data = prepare(log)
         train, validation, test = (
-            Tracks(*map(torch.from_numpy, (rows.truth, np.ascontiguousarray(rows.readings), rows.lengths, rows.dt)))
+            Tracks(*map(torch.from_numpy, (rows.truth, np.ascontiguousarray(rows.measurements), rows.lengths, rows.dt)))
             for rows in data.splits
         )
         system = System(

@@ -7,8 +7,8 @@ import numpy as np
 
 from ke.data import flight
 from ke.data.simulated import Simulated
-from ke.data.system import System
 from ke.errors import InputError
+from ke.filters.system import System
 
 Scenario = Literal["toy", "close", "const_v", "const_a", "free"]
 

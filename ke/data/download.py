@@ -17,9 +17,9 @@ from tqdm import tqdm
 
 from ke.atomic import replacing
 from ke.data.drive import read_fixes, read_truth
+from ke.data.logs import limits
 from ke.data.published import MOT20_CHECKSUMS
 from ke.errors import InputError
-from ke.logs import limits
 
 _PATIENCE = 60  # seconds without a byte
 

@@ -21,13 +21,13 @@ LONGEST_TRUTH_GAP = 3.0  # seconds; a straight line across a longer gap is not t
 class Drive:
     times: np.ndarray  # (steps,), seconds
     truth: np.ndarray  # (steps, 2), north and east in metres; NaN where unknown
-    readings: np.ndarray  # (steps, 2); NaN in an outage
+    measurements: np.ndarray  # (steps, 2); NaN in an outage
 
 
 def read_drive(gps_file: Path, truth_file: Path, rate: float) -> Drive:
     """Steps run from the first fix to the last that have a truth.
 
-    A step takes the one fix nearest to it, unchanged, and the truth at that fix's own time stamp. So no reading
+    A step takes the one fix nearest to it, unchanged, and the truth at that fix's own time stamp. So no measurement
     mixes in a later one, and none is late against its truth; the price is a little jitter in the length of a step.
     """
     fix_times, fixes = read_fixes(gps_file)
@@ -44,10 +44,10 @@ def read_drive(gps_file: Path, truth_file: Path, rate: float) -> Drive:
     chosen = nearest_first[np.unique(steps[nearest_first], return_index=True)[1]]
     chosen = chosen[offsets[chosen] <= FURTHEST_FIX]
 
-    readings = np.full((len(times), 2), np.nan)
-    readings[steps[chosen]] = fixes[chosen]
+    measurements = np.full((len(times), 2), np.nan)
+    measurements[steps[chosen]] = fixes[chosen]
     times[steps[chosen]] = fix_times[chosen]
-    return Drive(times, interpolate(times, truth_times, truth), readings)
+    return Drive(times, interpolate(times, truth_times, truth), measurements)
 
 
 def read_fixes(file: Path) -> tuple[np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from ke.data.simulated import Simulated
-from ke.data.system import System
+from ke.filters.system import System
 
 
 class Lidar(Simulated):
@@ -23,7 +23,7 @@ class Lidar(Simulated):
     name = "lidar"
     system = System.constant_velocity(2)
     description = (
-        "The state is a vehicle's position and velocity in the plane, [x, y, vx, vy], one step a second. The reading "
+        "The state is a vehicle's position and velocity in the plane, [x, y, vx, vy], one step a second. The measurement "
         "is [x, y], converted from a range and a bearing taken at the origin, whose Gaussian noise has deviation 1 in "
         "range and 0.8 degrees in bearing. Vehicles are hundreds to thousands of units away, at speeds near 70. They "
         "hold a small acceleration along their path and a larger one across it for a few steps, then change both."

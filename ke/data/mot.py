@@ -8,10 +8,10 @@ import numpy as np
 from ke.data.benchmark import Benchmark, Splits
 from ke.data.differences import velocities
 from ke.data.published import MOT20_CHECKSUMS
-from ke.data.system import System, as_matrix
 from ke.data.table import read_table
-from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.filters.system import System, as_matrix
+from ke.filters.tracks import Tracks
 
 MOT20 = list(MOT20_CHECKSUMS)
 LAST_FRAME = 1_000_000  # gaps are filled with rows, so a stray frame number could exhaust memory
@@ -20,7 +20,7 @@ Track = tuple[np.ndarray, np.ndarray]
 
 
 class MOT(Benchmark):
-    """Labelled boxes in video. The readings are exact, so the only task is to predict the next one.
+    """Labelled boxes in video. The measurements are exact, so the only task is to predict the next one.
 
     Args:
         path: The dataset's folder, its train/ folder, or one sequence.
@@ -33,7 +33,7 @@ class MOT(Benchmark):
     system = System(as_matrix(np.eye(6) + np.eye(6, k=4)), as_matrix(np.eye(4, 6)), position=(0, 1))
     description = (
         "The state is a pedestrian's bounding box in a video, [centre x, centre y, width, height, vx, vy], in pixels "
-        "and pixels a frame, one step a frame. The reading is the first four, with no added noise, though labels are "
+        "and pixels a frame, one step a frame. The measurement is the first four, with no added noise, though labels are "
         "often rounded to whole pixels. People walk smoothly, and sometimes stop or turn; the camera may move too. "
         "Only the centre is scored."
     )

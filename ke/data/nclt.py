@@ -8,9 +8,9 @@ import numpy as np
 from ke.data.benchmark import Benchmark, Splits
 from ke.data.differences import velocities
 from ke.data.drive import Drive, read_drive
-from ke.data.system import System
-from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.filters.system import System
+from ke.filters.tracks import Tracks
 
 GPS_RATE = 5.0
 
@@ -35,9 +35,9 @@ class NCLT(Benchmark):
         self.system = System.constant_velocity(2, dt=1 / rate)
         self.description = (
             "The state is a two-wheeled robot's position and velocity on a campus, [north, east, v north, v east], in "
-            f"metres and metres a second, one step every {1 / rate:g} s. The reading is [north, east] from a consumer "
+            f"metres and metres a second, one step every {1 / rate:g} s. The measurement is [north, east] from a consumer "
             "GPS receiver. Its error is usually a few metres and drifts slowly, but near buildings it can reach "
-            "hundreds of metres, and indoors the readings stop for minutes. The robot moves at walking pace, with "
+            "hundreds of metres, and indoors the measurements stop for minutes. The robot moves at walking pace, with "
             "stops and turns."
         )
 
@@ -90,11 +90,11 @@ def _download(folder: Path) -> str:
 
 
 def _track(drive: Drive, start: float = 0.0, stop: float = 1.0) -> tuple[np.ndarray, np.ndarray] | None:
-    """A share of a drive, from its first reading on. None if that leaves nothing to score."""
+    """A share of a drive, from its first measurement on. None if that leaves nothing to score."""
     steps = np.arange(round(start * len(drive.times)), round(stop * len(drive.times)))
-    steps = steps[np.logical_or.accumulate(~np.isnan(drive.readings[steps, 0]))]
+    steps = steps[np.logical_or.accumulate(~np.isnan(drive.measurements[steps, 0]))]
     truth = drive.truth[steps]
     if np.count_nonzero(~np.isnan(truth[:, 0])) < 2:
         return None
     # Differences are taken after the cut, so that no velocity knows a position from another split.
-    return np.hstack([truth, velocities(truth, drive.times[steps])]), drive.readings[steps]
+    return np.hstack([truth, velocities(truth, drive.times[steps])]), drive.measurements[steps]

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from ke.data.system import System
-from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.filters.system import System
+from ke.filters.tracks import Tracks
 
 KEYS = ("lengths", "states", "observations")
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ke.data.benchmark import Benchmark, Splits
 from ke.data.reference import read_reference
-from ke.data.tracks import Tracks
 from ke.errors import InputError
+from ke.filters.tracks import Tracks
 
 
 class Simulated(Benchmark):
@@ -27,7 +27,7 @@ class Simulated(Benchmark):
             raise InputError(f"The data's seed must be 0 or more, not {seed}.")
 
     def simulate(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The states (steps, n) and readings (steps, m) of one track."""
+        """The states (steps, n) and measurements (steps, m) of one track."""
         raise NotImplementedError
 
     def load(self) -> Splits:

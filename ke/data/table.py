@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from ke.data.logs.delimited import Delimited
+from ke.data.logs.numbers import read_numbers
+from ke.data.logs.sheet import Sheet, matches
 from ke.errors import InputError
-from ke.logs.delimited import Delimited
-from ke.logs.numbers import read_numbers
-from ke.logs.sheet import Sheet, matches
 
 
 @dataclass(frozen=True)

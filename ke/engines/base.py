@@ -4,15 +4,15 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from ke.data.system import System
 from ke.errors import Refused
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
+from ke.filters.system import System
 from ke.language.graph import Hazard, Step
 
 
 class Engine(ABC):
-    """One graph, ready to run on any trial. The methods raise Refused if the filter fails on any track."""
+    """One graph, ready to run on any dataset. The methods raise Refused if the filter fails on any track."""
 
     name: str
 
@@ -20,18 +20,18 @@ class Engine(ABC):
         self.step, self.system = step, system
 
     @abstractmethod
-    def roll_out(self, trial: Trial, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
+    def roll_out(self, dataset: Dataset, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
         """A row a step: x, followed by the flattened P if that is asked for."""
 
-    def estimate(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
+    def estimate(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> Tensor:
         """(steps, n)."""
-        return self.roll_out(trial, noise, constants, False)
+        return self.roll_out(dataset, noise, constants, False)
 
-    def mean_squared_error(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
+    def mean_squared_error(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> Tensor:
         """Differentiable in the noise and the constants."""
-        return trial.squared_errors(self.estimate(trial, noise, constants)).mean()
+        return dataset.squared_errors(self.estimate(dataset, noise, constants)).mean()
 
-    def by_track(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
+    def by_track(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
         """Each track's sum of squared errors, and its gradient in Q, R, P0 and the constants, flattened and joined.
 
         None from an engine that would pay more for this than for one gradient.

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ke.data.system import System, Task
 from ke.engines.base import Engine, failure, not_finite
 from ke.engines.torch_ops import matmul, operation
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
+from ke.filters.system import System, Task
 from ke.language.graph import ELEMENTWISE, Step
 from ke.language.trace import trace_coast
 
@@ -57,14 +57,14 @@ class BatchedStep:
         return self.coast(state, spans) if task == "nsp" else state
 
     def coast(self, state: State, spans: Tensor) -> State:
-        """A step without a reading."""
+        """A step without a measurement."""
         x, P, memory = state
         if self._coast is not None:
             return *self._coast(state, x, spans)[0][:2], memory
         return self.F[..., 0] @ x, matmul(matmul(self.F, P), self.F.transpose(0, 1)) + self.noise.Q[..., None], memory
 
     def __call__(self, state: State, z: Tensor, spans: Tensor | None = None) -> tuple[State, Tensor]:
-        """From readings (m, tracks) and spans (tracks,): the next state, and flags (tracks, hazards)."""
+        """From measurements (m, tracks) and spans (tracks,): the next state, and flags (tracks, hazards)."""
         values = self._values.copy()
         for name, tensor in zip(_PER_TRACK, (*state, z, spans), strict=True):
             if name in self._inputs:
@@ -99,8 +99,8 @@ def _without_nan(gradient: Tensor | None) -> Tensor | None:
 class TorchEngine(Engine):
     name = "torch"
 
-    def roll_out(self, trial: Trial, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
-        return _roll_out(BatchedStep(self.step, self.system, noise, constants), trial, covariances)
+    def roll_out(self, dataset: Dataset, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
+        return _roll_out(BatchedStep(self.step, self.system, noise, constants), dataset, covariances)
 
 
 def check(step: Step, flags: Tensor, estimates: Tensor) -> None:
@@ -113,31 +113,31 @@ def check(step: Step, flags: Tensor, estimates: Tensor) -> None:
         raise not_finite()
 
 
-def _roll_out(run: BatchedStep, trial: Trial, covariances: bool) -> Tensor:
+def _roll_out(run: BatchedStep, dataset: Dataset, covariances: bool) -> Tensor:
     def row(state: State) -> Tensor:
         return torch.cat([state[0], state[1].flatten(0, 1)]) if covariances else state[0]
 
-    step, tracks = run.step, trial.tracks
+    step, tracks = run.step, dataset.tracks
     # Longest first, so that the tracks still running at any time are the first few.
     lengths, order = tracks.lengths.sort(descending=True, stable=True)
     running = torch.arange(int(lengths[0]))[:, None] < lengths
     rows = (tracks.starts[order] + torch.arange(len(running))[:, None])[running]
     counts = running.sum(1).tolist()
-    readings = tracks.observations[rows].T.contiguous().split(counts, dim=1)
-    presences, spans = trial.present[rows].split(counts), trial.spans[rows].split(counts)
-    state = run.start(trial.first_states[order], trial.task, spans[0])
+    measurements = tracks.observations[rows].T.contiguous().split(counts, dim=1)
+    presences, spans = dataset.present[rows].split(counts), dataset.spans[rows].split(counts)
+    state = run.start(dataset.first_states[order], dataset.task, spans[0])
     estimates, unchecked = [row(state)], []
     for t in range(1, len(counts)):
         if counts[t] < counts[t - 1]:
             state = _of_tracks(state, slice(counts[t]))
-        state, flags = _advance(run, state, readings[t], spans[t], presences[t])
+        state, flags = _advance(run, state, measurements[t], spans[t], presences[t])
         estimates.append(row(state))
         unchecked.append(flags)
         if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
             check(step, torch.cat(unchecked), state[0])
             unchecked = []
     by_row = torch.cat(estimates, dim=1).T[torch.empty_like(rows).scatter(0, rows, torch.arange(len(rows)))]
-    check(step, by_row[:0], by_row[:, : trial.system.n])
+    check(step, by_row[:0], by_row[:, : dataset.system.n])
     return by_row
 
 

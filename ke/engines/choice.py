@@ -5,12 +5,12 @@ from typing import Literal
 
 import torch
 
-from ke.data.system import System
 from ke.engines.base import Engine
 from ke.engines.batched import TorchEngine
 from ke.engines.fused.engine import FusedEngine
 from ke.engines.fused.tape import Unsupported
 from ke.errors import InputError
+from ke.filters.system import System
 from ke.language.graph import Step
 
 EngineName = Literal["auto", "torch", "fused"]

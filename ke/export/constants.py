@@ -3,7 +3,7 @@
 import numpy as np
 
 from ke.errors import InputError
-from ke.filtering.fitted import Fitted
+from ke.filters.fitted import Fitted
 
 
 def constants(fitted: Fitted) -> dict[str, np.ndarray]:

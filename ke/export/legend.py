@@ -2,7 +2,7 @@
 
 import os
 
-from ke.logs.problem import read_problem
+from ke.data.logs.problem import read_problem
 from ke.training.checkpoints import read_checkpoint
 
 
@@ -11,5 +11,8 @@ def legend(checkpoint: str) -> list[str]:
     if not saved:
         return []
     problem = read_problem(saved["problem"])
-    lines = [f"A reading is [{', '.join(problem.observed)}].", f"The state is [{', '.join(problem.model().names)}]."]
+    lines = [
+        f"A measurement is [{', '.join(problem.observed)}].",
+        f"The state is [{', '.join(problem.model().names)}].",
+    ]
     return lines + ["Its rates are per step, not per unit of time."] * bool(saved["per_step"])

@@ -14,7 +14,7 @@ import numpy as np
 from ke.errors import Refused
 from ke.export.recorder import Recorder, Visit
 from ke.export.text import source_lines
-from ke.filtering.fitted import Fitted
+from ke.filters.fitted import Fitted
 from ke.language.graph import Hazard, Step
 from ke.language.trace import trace
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ke.data.system import System
+from ke.filters.protocol import couplings
+from ke.filters.system import System
 from ke.language import library  # noqa: F401  (it must load before the interpreter)
 from ke.language.arrays import Array, Kind
-from ke.language.harness import couplings
 from ke.language.interpreter import Interpreter
 from ke.language.machine import Cell, machine
 from ke.language.objects import Function

@@ -1,15 +1,15 @@
-"""A few made-up readings and what the graph makes of them, so that an export can check itself where it is used."""
+"""A few made-up measurements and what the graph makes of them, so that an export can check itself where it is used."""
 
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from ke.data.tracks import Tracks
 from ke.engines.batched import TorchEngine
 from ke.errors import Refused
-from ke.filtering.fitted import Fitted
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.tracks import Tracks
 from ke.language.graph import Node, Step
 from ke.language.trace import trace
 
@@ -22,11 +22,11 @@ class Sample:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted, self._system = fitted, replace(fitted.system, timed=False, partial=False)
         self._step = trace(fitted.source, self._system, fitted.memory_size)
-        self.readings = _readings(fitted)
+        self.measurements = _measurements(fitted)
         while (estimate := self._last_estimate(self._step)) is None:  # they may be unlike the filter's own data
-            if len(self.readings) == 1:
+            if len(self.measurements) == 1:
                 raise Refused("the filter is damaged: it cannot start a track")
-            self.readings = self.readings[:-1]
+            self.measurements = self.measurements[:-1]
         self.estimate, self.tolerance = estimate, float(f"{_TOLERANCE * np.abs(estimate).max():.1g}")
 
     def sign_dependence(self) -> list[tuple[str, int]]:
@@ -41,15 +41,15 @@ class Sample:
 
     @torch.no_grad()
     def _last_estimate(self, step: Step) -> np.ndarray | None:
-        track = Tracks.from_arrays([(np.zeros((len(self.readings), self._system.n)), self.readings)])
-        trial = Trial(self._system, self._fitted.task, track, to_the_end=True)
+        track = Tracks.from_arrays([(np.zeros((len(self.measurements), self._system.n)), self.measurements)])
+        dataset = Dataset(self._system, self._fitted.task, track, to_the_end=True)
         try:
-            return TorchEngine(step, self._system).estimate(trial, self._fitted.noise)[-1].numpy()
+            return TorchEngine(step, self._system).estimate(dataset, self._fitted.noise)[-1].numpy()
         except Refused:
             return None
 
 
-def _readings(fitted: Fitted) -> np.ndarray:
+def _measurements(fitted: Fitted) -> np.ndarray:
     rng, F, H = np.random.default_rng(0), np.array(fitted.system.F), np.array(fitted.system.H)
     moves, errors, start = (matrix.detach().diagonal().abs().sqrt().numpy() for matrix in fitted.noise)
     x, rows = rng.normal(0, 3 * start), []

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 
 from ke.errors import Refused
 from ke.language import limits
-from ke.language.excess import callee, excesses
 from ke.language.library.registry import ATTRIBUTES, FIELDS, LIBRARY, METHODS, PRELUDE
 from ke.language.objects import Module
 from ke.language.operators import OPERATOR_METHODS
 from ke.language.parsing import symbols, syntax_tree
+from ke.language.size_checks import callee, size_problems
 
 _FORBIDDEN_SYNTAX = {
     ast.Global: "`global` keeps state between steps; use `memory`",
@@ -52,7 +52,7 @@ def parse(source: str) -> ast.Module:
         *_syntax(nodes),
         *_nesting(tree),
         *_jumps(tree),
-        *excesses(nodes),
+        *size_problems(nodes),
         *_names(nodes, table),
         *_imports_and_attributes(nodes),
     ]

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ke.data.system import System, Task
 from ke.errors import Refused
+from ke.filters import protocol as harness
+from ke.filters.system import System, Task
 from ke.language import arithmetic as ar
-from ke.language import checks, harness, library  # noqa: F401  (importing the library fills it)
+from ke.language import checks, library  # noqa: F401  (importing the library fills it)
 from ke.language.arrays import Array, Form, Kind, merge, settle
 from ke.language.calls import call
 from ke.language.convert import as_array, iterate
@@ -51,7 +52,7 @@ def trace(
 
 @functools.lru_cache(maxsize=16)
 def trace_coast(system: System) -> Step:
-    """The graph of a span of time without a reading. It has no memory."""
+    """The graph of a span of time without a measurement. It has no memory."""
 
     def outputs() -> list[np.ndarray]:
         n, F = system.n, Array.constant(system.F).row_major()

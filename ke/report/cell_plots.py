@@ -20,8 +20,8 @@ def tracks(cell: Cell) -> Plot | None:
     samples = drawn[0].run.evidence["tracks"]
     figure, (paths, errors) = panels(2, len(samples), 5.6, height_ratios=[2, 1])
     for i, sample in enumerate(samples):
-        truth, readings = (np.array(sample[key], dtype=float, ndmin=2) for key in ("truth", "readings"))
-        _path(paths[i], readings, ".", color=colour("obs"), label="readings", markersize=3.5)
+        truth, measurements = (np.array(sample[key], dtype=float, ndmin=2) for key in ("truth", "readings"))
+        _path(paths[i], measurements, ".", color=colour("obs"), label="measurements", markersize=3.5)
         _path(paths[i], truth, "-", color="black", label="truth", linewidth=1, zorder=3)
         for entry in drawn:
             x = np.array(entry.run.evidence["tracks"][i]["estimates"][entry.method], dtype=float, ndmin=2)

@@ -99,7 +99,7 @@ def methods_of(cells: list[Cell]) -> list[str]:
 
 
 def paired_z(entry: Entry, other: Entry) -> float | None:
-    """As in ke.filtering.metrics.compare, but across runs. Positive where `entry` is better."""
+    """As in ke.filters.metrics.compare, but across runs. Positive where `entry` is better."""
     ours, theirs = (one.run.evidence.get("squared_errors", {}).get(one.method) for one in (entry, other))
     if ours is None or theirs is None:
         return entry.row.get("z") if entry.row.get("versus") == other.method else None

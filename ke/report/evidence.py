@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ke.filtering.fitted import Estimates
-from ke.filtering.metrics import groups_of
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Estimates
+from ke.filters.metrics import groups_of
 from ke.training.results import write_keeping
 
 FORMAT = 1
@@ -18,36 +18,38 @@ _TRACKS, _STEPS = 3, 300
 _MOST_GROUPS = 1000
 
 
-def write_evidence(folder: Path, trial: Trial, estimates: dict[str, Estimates], facts: dict[str, Any]) -> None:
+def write_evidence(folder: Path, dataset: Dataset, estimates: dict[str, Estimates], facts: dict[str, Any]) -> None:
     """Each group's squared errors, for paired tests across runs, and a few tracks. Every run has the same ones."""
     states = {name: value.x for name, value in estimates.items()}
-    groups = groups_of(trial) % _MOST_GROUPS
-    sums = {name: groups.bincount(trial.squared_errors(x).cpu()).tolist() for name, x in states.items()}
-    readings = trial.latest_readings().masked_fill(~trial.read.to(trial.targets.device)[:, None], torch.nan)
-    tracks = [_track(trial, track, readings, states) for track in _sample(trial)]
+    groups = groups_of(dataset) % _MOST_GROUPS
+    sums = {name: groups.bincount(dataset.squared_errors(x).cpu()).tolist() for name, x in states.items()}
+    measurements = dataset.latest_measurements().masked_fill(
+        ~dataset.read.to(dataset.targets.device)[:, None], torch.nan
+    )
+    tracks = [_track(dataset, track, measurements, states) for track in _sample(dataset)]
     found = {"format": FORMAT, **facts, "steps": groups.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
     write_keeping(folder / "evidence.json", json.dumps(found, allow_nan=False) + "\n")
 
 
-def _sample(trial: Trial) -> list[int]:
+def _sample(dataset: Dataset) -> list[int]:
     """Spread over the longer half of the tracks."""
-    order = trial.tracks.lengths.argsort(descending=True, stable=True).tolist()
+    order = dataset.tracks.lengths.argsort(descending=True, stable=True).tolist()
     longer = order[: max(len(order) // 2, _TRACKS)]
     return longer[:: math.ceil(len(longer) / _TRACKS)]
 
 
-def _track(trial: Trial, track: int, readings: Tensor, states: dict[str, Tensor]) -> dict[str, Any]:
+def _track(dataset: Dataset, track: int, measurements: Tensor, states: dict[str, Tensor]) -> dict[str, Any]:
     """Positions from the second step on, with each estimate beside the state that it is of."""
-    first, ahead = int(trial.tracks.starts[track]), int(trial.task == "nsp")
-    rows = torch.arange(first + 1, first + min(int(trial.tracks.lengths[track]), _STEPS))
+    first, ahead = int(dataset.tracks.starts[track]), int(dataset.task == "nsp")
+    rows = torch.arange(first + 1, first + min(int(dataset.tracks.lengths[track]), _STEPS))
 
     def positions(values: Tensor) -> list[list[float | None]]:
-        plain = values[:, trial.system.position].tolist()
+        plain = values[:, dataset.system.position].tolist()
         return [[float(f"{value:.10g}") if math.isfinite(value) else None for value in row] for row in plain]
 
     return {
         "track": track,
-        "truth": positions(trial.tracks.states[rows]),
-        "readings": positions(readings[rows]),
+        "truth": positions(dataset.tracks.states[rows]),
+        "readings": positions(measurements[rows]),
         "estimates": {name: positions(x[rows - ahead]) for name, x in states.items()},
     }

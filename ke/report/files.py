@@ -22,7 +22,7 @@ def add_report(folder: Path, module: FilterModule, run: Any) -> None:
     facts: dict[str, Any] = {"train_tracks": len(splits.train)}
     if start is not None:
         facts["start"] = {"train_rmse": start.train_rmse, "validation_rmse": start.validation_rmse}
-    write_evidence(folder, module.trial("test", splits.test), module.test_estimates, facts)
+    write_evidence(folder, module.dataset("test", splits.test), module.test_estimates, facts)
     if (folder / "attempts.jsonl").exists():
         from ke.report.page import write_report  # matplotlib is slow to import
 

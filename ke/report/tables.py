@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import mean
 from typing import Any, NamedTuple
 
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from ke.report.cells import Cell, Entry, methods_of, paired_z
 from ke.report.runs import Run
 

@@ -10,8 +10,8 @@ from typing import Any, Self
 import torch
 
 from ke.errors import InputError, Refused
-from ke.filtering.fitted import Fitted
-from ke.training.soundness import check_candidates, check_contents, is_whole_number
+from ke.filters.fitted import Fitted
+from ke.training.integrity import check_candidates, check_contents, is_integer
 
 KEY = "kalman_evolve"
 FORMAT = 1
@@ -52,7 +52,7 @@ def our_part(checkpoint: Any) -> dict[str, Any]:
 
 def _check(checkpoint: Any, name: str) -> None:
     part = checkpoint.get(KEY) if isinstance(checkpoint, dict) else None
-    if not isinstance(part, dict) or not is_whole_number(part.get("format"), 1):
+    if not isinstance(part, dict) or not is_integer(part.get("format"), 1):
         raise InputError(f"{name} is not a checkpoint of Kalman Evolve")
     if part["format"] > FORMAT:
         raise InputError(f"{name} has format {part['format']}, and this version reads up to {FORMAT}: please upgrade")

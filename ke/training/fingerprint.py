@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from ke.data.benchmark import Benchmark
-from ke.data.tracks import Tracks
-from ke.filtering.noise import Noise, least_squares
-from ke.training.soundness import SKETCH_SHAPE
+from ke.filters.noise import Noise, least_squares
+from ke.filters.tracks import Tracks
+from ke.training.integrity import SKETCH_SHAPE
 
 _SPLITS = ("train", "validation")
 _ROUNDED = ("readings", "truth", "inputs")

@@ -10,13 +10,13 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from ke.data.benchmark import Benchmark
-from ke.data.system import System, Task
-from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
-from ke.filtering.fitted import Estimates, Fitted
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Estimates, Fitted
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.system import System, Task
+from ke.filters.tracks import Tracks
 from ke.training import checkpoints
 from ke.training.fingerprint import Fingerprint
 from ke.training.ranks import Ranks
@@ -45,7 +45,7 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
         self._data = Fingerprint([], {})  # of the splits that the filters were fitted and chosen on
         self.test_rows: dict[str, Row] = {}
         self.test_estimates: dict[str, Estimates] = {}
-        self._trials: dict[str, Trial] = {}
+        self._datasets: dict[str, Dataset] = {}
 
     @property
     def benchmark(self) -> Benchmark:
@@ -60,7 +60,7 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
 
     def setup(self, stage: str) -> None:
         self.benchmark.check_task(self.task)
-        self._trials = {}
+        self._datasets = {}
         if stage != "fit":
             return
         self.ranks, self.interrupted = Ranks(self.global_rank, self.trainer.world_size), None
@@ -79,11 +79,11 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
         if self._trainer and isinstance(self.trainer.strategy, DDPStrategy) and not list(self.parameters()):
             self.placeholder, self.strict_loading = torch.nn.Parameter(torch.zeros(1)), False
 
-    def trial(self, split: str, tracks: Tracks) -> Trial:
+    def dataset(self, split: str, tracks: Tracks) -> Dataset:
         """The same object each time, because engines prepare their data once for each."""
-        if split not in self._trials:
-            self._trials[split] = Trial(self._system_for(tracks), self.task, tracks)
-        return self._trials[split]
+        if split not in self._datasets:
+            self._datasets[split] = Dataset(self._system_for(tracks), self.task, tracks)
+        return self._datasets[split]
 
     def _system_for(self, tracks: Tracks) -> System:
         ours, theirs = self.system, self.benchmark.system
@@ -95,22 +95,22 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
         """The rows of the results, after `obs`."""
         return list(self.filters)
 
-    def estimates(self, name: str, trial: Trial) -> Estimates:
-        return self.filters[name].estimates(trial, self.engine)
+    def estimates(self, name: str, dataset: Dataset) -> Estimates:
+        return self.filters[name].estimates(dataset, self.engine)
 
     def forward(self, tracks: Tracks) -> Tensor:
         """The estimates, (steps, n)."""
-        return self.estimates(self.method, Trial(self.system.facing(tracks), self.task, tracks)).x
+        return self.estimates(self.method, Dataset(self.system.facing(tracks), self.task, tracks)).x
 
-    def rmse(self, name: str, trial: Trial) -> float:
-        return trial.squared_errors(self.estimates(name, trial).x).mean().sqrt().item()
+    def rmse(self, name: str, dataset: Dataset) -> float:
+        return dataset.squared_errors(self.estimates(name, dataset).x).mean().sqrt().item()
 
     def calibrate(self) -> None:
         """Scales each fitted filter's P to its errors on validation. `kf` keeps the textbook's."""
         for name, fitted in self.filters.items():
             if name != "kf" and fitted.calibration is None:
                 with contextlib.suppress(Refused):  # it is reported when the filter is scored
-                    validation = self.trial("validation", self.benchmark.splits.validation.to(self.device))
+                    validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
                     self.filters[name] = fitted.calibrated(validation, self.engine)
 
     def on_train_end(self) -> None:
@@ -120,21 +120,21 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
         if self.trainer.sanity_checking:  # there may be no filter yet
             return
         self.log(
-            "validation/rmse", self.rmse(self.method, self.trial("validation", tracks)), prog_bar=True, batch_size=1
+            "validation/rmse", self.rmse(self.method, self.dataset("validation", tracks)), prog_bar=True, batch_size=1
         )
 
     def test_step(self, tracks: Tracks) -> None:
         if self.method not in self.reported():
             raise InputError(f"{self.method} has not been fitted: it needs at least one epoch")
-        trial = self.trial("test", tracks)
+        dataset = self.dataset("test", tracks)
         outcomes: dict[str, Estimates | Refused] = {}
         for name in self.reported():
             try:
-                outcomes[name] = self.estimates(name, trial)
+                outcomes[name] = self.estimates(name, dataset)
             except Refused as refusal:
                 outcomes[name] = refusal
         self.test_estimates = {name: value for name, value in outcomes.items() if isinstance(value, Estimates)}
-        self.test_rows = score_rows(trial, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
+        self.test_rows = score_rows(dataset, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
         if "rmse" in self.test_rows[self.method]:
             self.log("test/rmse", self.test_rows[self.method]["rmse"], batch_size=1)
 

@@ -6,23 +6,23 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ke.atomic import write_whole
+from ke.atomic import write_atomically
 from ke.errors import InputError, Refused
-from ke.filtering.fitted import Estimates
-from ke.filtering.metrics import compare, consistency, groups_of, quantiles, summarize
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Estimates
+from ke.filters.metrics import compare, consistency, groups_of, quantiles, summarize
 
 FORMAT = 1
 Row = dict[str, Any]
 
 
-def score_rows(trial: Trial, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
+def score_rows(dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
     """A row for `obs` and one for each method's estimates, compared with the reference method's."""
-    if not len(trial.rows):
+    if not len(dataset.rows):
         raise InputError("the test split has no step with a known true position")
-    groups = groups_of(trial)
-    outcomes = {"obs": Estimates(trial.latest_readings()), **outcomes}
-    errors = {name: trial.squared_errors(value.x) for name, value in outcomes.items() if isinstance(value, Estimates)}
+    groups = groups_of(dataset)
+    outcomes = {"obs": Estimates(dataset.latest_measurements()), **outcomes}
+    errors = {name: dataset.squared_errors(value.x) for name, value in outcomes.items() if isinstance(value, Estimates)}
     rows: dict[str, Row] = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Refused):
@@ -33,9 +33,9 @@ def score_rows(trial: Trial, outcomes: Mapping[str, Estimates | Refused], refere
             row |= {"versus": reference, **compare(errors[name], errors[reference], groups)}
         row["quantiles"] = quantiles(errors[name])
         if outcome.P is not None:
-            row["covariance"] = consistency(trial, outcome.x, outcome.P)
+            row["covariance"] = consistency(dataset, outcome.x, outcome.P)
         if outcome.P is not None and outcome.calibration is not None:
-            row["own_covariance"] = consistency(trial, outcome.x, outcome.P / outcome.calibration)
+            row["own_covariance"] = consistency(dataset, outcome.x, outcome.P / outcome.calibration)
         rows[name] = row
     return rows
 
@@ -50,9 +50,9 @@ def write_keeping(path: Path, text: str) -> Path:
     """A file of that name with other content is kept, with a number in its name."""
     if path.exists() and path.read_bytes() != text.encode():
         kept = next(name for i in itertools.count(1) if not (name := path.with_suffix(f".{i}{path.suffix}")).exists())
-        write_whole(kept, path.read_bytes())  # not moved, or a crash could leave a run without its config
+        write_atomically(kept, path.read_bytes())  # not moved, or a crash could leave a run without its config
         print(f"The earlier {path.name} is now {kept}.")
-    write_whole(path, text.encode())
+    write_atomically(path, text.encode())
     return path
 
 

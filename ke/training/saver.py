@@ -6,7 +6,7 @@ from typing import Any
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
-from ke.atomic import write_whole
+from ke.atomic import write_atomically
 from ke.training import interrupts
 
 
@@ -59,7 +59,7 @@ class Saver(Checkpoint):
             self.best_model_path = str(self.folder / "best.ckpt")
             if trainer.is_global_zero:
                 for name in ("last.ckpt", "best.ckpt"):
-                    write_whole(self.folder / name, fresh.read_bytes())
+                    write_atomically(self.folder / name, fresh.read_bytes())
                 fresh.unlink()
         try:
             module.ranks.each(interrupts.check)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 import yaml
 
-from ke.data.system import System, as_matrix
 from ke.errors import InputError
-from ke.filtering.fitted import Fitted
-from ke.filtering.noise import Noise
+from ke.filters.fitted import Fitted
+from ke.filters.noise import Noise
+from ke.filters.system import System, as_matrix
 
 FOLDER = Path(__file__).parent
 

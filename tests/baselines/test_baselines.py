@@ -11,7 +11,7 @@ from ke.data.doppler import Doppler
 from ke.data.lidar import Lidar
 from ke.data.mot import MOT
 from ke.errors import InputError
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
 from tests import oracle
 from tests.problems import small_lidar
 from tests.training import rows_of, trainer_in
@@ -34,11 +34,11 @@ def test_the_reference_figures(shared, tmp_path, name, task):
 def test_okf_stops_at_convergence_where_a_search_would_start(tmp_path):
     benchmark, module, trainer = small_lidar(), OKF("nsp"), trainer_in(tmp_path, 25)
     trainer.fit(module, datamodule=benchmark)
-    trial = Trial(benchmark.system, "nsp", benchmark.splits.train)
-    inside, curve = converged_okf(module.filters["kf"], trial, "auto")
+    dataset = Dataset(benchmark.system, "nsp", benchmark.splits.train)
+    inside, curve = converged_okf(module.filters["kf"], dataset, "auto")
     assert trainer.global_step == len(curve) - 1 < 500
     torch.testing.assert_close(inside.noise, module.filters["okf"].noise)
-    assert module.rmse("okf", trial) < 0.95 * module.rmse("kf", trial)
+    assert module.rmse("okf", dataset) < 0.95 * module.rmse("kf", dataset)
 
 
 def test_okf_takes_the_same_steps_on_either_engine(tmp_path):
@@ -58,7 +58,7 @@ def test_a_checkpoint_loads_in_every_way(tmp_path, cls):
     trainer_in(tmp_path).test(loaded, datamodule=benchmark, verbose=False)
     assert loaded.test_rows == rows
     online = ke.load(path)
-    estimates = np.concatenate([online.run(readings) for _, readings in oracle.split(benchmark.splits.test)])
+    estimates = np.concatenate([online.run(measurements) for _, measurements in oracle.split(benchmark.splits.test)])
     np.testing.assert_allclose(estimates, loaded(benchmark.splits.test))
 
 

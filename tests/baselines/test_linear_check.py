@@ -46,13 +46,13 @@ def decibels(squared_distance):
 
 def optimal(tracks):
     """The error that filterpy's filter expects, and the one that it makes on these tracks."""
-    states, readings = (values.numpy().reshape(-1, STEPS + 1, 2) for values in (tracks.states, tracks.observations))
+    states, measurements = (values.numpy().reshape(-1, STEPS + 1, 2) for values in (tracks.states, tracks.observations))
     kf, x, expected, made = KalmanFilter(2, 2), states[:, 0], [], []
     kf.F, kf.H, kf.Q, kf.P = F, np.eye(2), Q * np.eye(2), np.zeros((2, 2))
     for t in range(1, STEPS + 1):
         kf.predict()
         kf.update(np.zeros(2))
-        x = x @ F.T + (readings[:, t] - x @ F.T) @ kf.K.T
+        x = x @ F.T + (measurements[:, t] - x @ F.T) @ kf.K.T
         expected.append(np.trace(kf.P))
         made.append(np.square(x - states[:, t]).sum(1).mean())
     return decibels(np.mean(expected)), decibels(np.mean(made))

@@ -19,7 +19,7 @@ from baselines.networks.windows import Windows
 from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.data.tracks import Tracks
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
 from ke.paths import CONF
 from tests import oracle
 from tests.ke.training.runs import ended, started, two_ranks
@@ -41,17 +41,17 @@ def small(kind, task="nsp", steps=4, **settings):
 def untrained(kind, task, name, shaken=True):
     """A network and ragged tracks with gaps. The last layer starts at zero, which would hide the others."""
     system, noise, tracks = ragged(name)
-    module, trial = small(kind, task), Trial(system, task, tracks)
+    module, dataset = small(kind, task), Dataset(system, task, tracks)
     torch.manual_seed(0)
     network = module.build(system)
-    network.adapt(trial, noise)
+    network.adapt(dataset, noise)
     for weight in network.parameters() if shaken else []:
         weight.data += 0.05 * torch.randn_like(weight)
-    return network, trial
+    return network, dataset
 
 
 def messy_log(scale=1.0, offset=0.0):
-    """Uneven time, readings that are missing in part or whole, and gaps in the truth."""
+    """Uneven time, measurements that are missing in part or whole, and gaps in the truth."""
     rng = np.random.default_rng(0)
     time = [np.cumsum(rng.choice([0.05, 0.1, 0.1, 0.2, 0.5], rng.integers(8, 20))) for _ in range(60)]
     truth = [rng.normal(0, 30, 2) + np.outer(t, rng.normal(0, 20, 2)) for t in time]
@@ -69,31 +69,31 @@ def test_kalmannet_has_the_published_size(n, m, count):
 
 @TASKS
 def test_kalmannet_is_a_kalman_filter_with_another_gain(task):
-    network, trial = untrained(KalmanNet, task, "lidar", shaken=False)
+    network, dataset = untrained(KalmanNet, task, "lidar", shaken=False)
     gain = (network.first_gain * network.state_scale[:, None] / network.reading_scale).numpy()
-    F, H, expected = np.array(trial.system.F), np.array(trial.system.H), []
-    for _, readings in oracle.split(trial.tracks):
-        x, gap = H.T @ readings[0], 0
-        for t, z in enumerate(readings):
+    F, H, expected = np.array(dataset.system.F), np.array(dataset.system.H), []
+    for _, measurements in oracle.split(dataset.tracks):
+        x, gap = H.T @ measurements[0], 0
+        for t, z in enumerate(measurements):
             x, gap = F @ x if t else x, gap + 1
             if not np.isnan(z).any():
                 x, gap = x + gain @ (z - H @ x) / [1, 1, gap, gap], 0
             expected.append(F @ x if task == "nsp" else x)
-    np.testing.assert_allclose(network.estimate(trial), expected, rtol=1e-9, atol=1e-9)
+    np.testing.assert_allclose(network.estimate(dataset), expected, rtol=1e-9, atol=1e-9)
 
 
 @NETWORKS
 @TASKS
 @pytest.mark.parametrize("name", ["lidar", "doppler"])
-def test_an_estimate_depends_on_the_earlier_readings_of_its_own_track_alone(kind, task, name):
-    network, trial = untrained(kind, task, name)
-    tracks, together = trial.tracks, network.estimate(trial)
+def test_an_estimate_depends_on_the_earlier_measurements_of_its_own_track_alone(kind, task, name):
+    network, dataset = untrained(kind, task, name)
+    tracks, together = dataset.tracks, network.estimate(dataset)
     assert together.isfinite().all()
     for track, steps in enumerate([1, 2, 5, 9, 20]):
         alone = tracks.select([track]).head(steps)
         alone.states = torch.full_like(alone.states, torch.nan)
         expected = together[tracks.starts[track] :][:steps]
-        torch.testing.assert_close(network.estimate(replace(trial, tracks=alone)), expected, rtol=1e-4, atol=1e-2)
+        torch.testing.assert_close(network.estimate(replace(dataset, tracks=alone)), expected, rtol=1e-4, atol=1e-2)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -124,11 +124,11 @@ def test_it_learns_from_a_messy_log_in_any_units(kind, tmp_path):
 
 def test_an_outlier_in_training_leaves_the_start_of_the_lstm_as_it_was():
     data, errors = small_lidar(), []
-    clean = Trial(data.system, "nsp", data.splits.validation)
+    clean = Dataset(data.system, "nsp", data.splits.validation)
     for outlier in 0.0, 1e4:
         data.splits.train.observations[10] += outlier
         network = small(LSTM).build(data.system)
-        network.adapt(Trial(data.system, "nsp", data.splits.train), None)
+        network.adapt(Dataset(data.system, "nsp", data.splits.train), None)
         errors.append(clean.squared_errors(network.estimate(clean)).mean().sqrt().item())
     assert errors[1] < 1.3 * errors[0]
 

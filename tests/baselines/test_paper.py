@@ -47,7 +47,7 @@ def test_the_rows_are_those_of_the_printed_source(tmp_path):
     assert rows["paper"]["rmse"] == pytest.approx(
         oracle.rmse(source, benchmark.system, "nsp", noise, benchmark.splits.test)
     )
-    validation = module.trial("validation", benchmark.splits.validation)
+    validation = module.dataset("validation", benchmark.splits.validation)
     assert module.rmse("paper", validation) < module.rmse("paper_unfitted", validation)
 
 

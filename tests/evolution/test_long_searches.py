@@ -8,14 +8,14 @@ import torch
 import wandb
 
 from evolution.breeding import derived_seed
-from evolution.judge import Judge, bounded
-from evolution.proposers.local.apart import own_gpus
+from evolution.evaluator import Evaluator, bounded
+from evolution.proposers.local.engine_process import own_gpus
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.search import Search
 from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
 from ke.errors import InputError
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
 from tests.evolution.server import Error, serve
 from tests.ke.training import runs
 from tests.ke.training.runs import going_on, outcome, results, status_of
@@ -64,8 +64,8 @@ def test_a_server_that_stays_down_ends_the_run_and_no_reply_is_paid_for_twice(tm
 
 
 def test_a_reply_is_scored_while_the_model_writes_others_and_those_of_the_next_iteration(tmp_path, monkeypatch):
-    scoring, assess, overlaps = threading.Event(), Judge.assess, []
-    monkeypatch.setattr(Judge, "assess", lambda *args: scoring.set() or assess(*args))
+    scoring, assess, overlaps = threading.Event(), Evaluator.assess, []
+    monkeypatch.setattr(Evaluator, "assess", lambda *args: scoring.set() or assess(*args))
     together = threading.Barrier(3, timeout=120)  # two requests of the first iteration, and one of the second
 
     def reply(body):
@@ -141,7 +141,7 @@ def test_resuming_names_what_has_changed_in_the_data(tmp_path):
 def test_a_large_split_is_sampled_down_to_about_100_000_steps(lengths):
     rows = torch.arange(sum(lengths), dtype=torch.float64)[:, None]
     tracks = Tracks(rows.expand(-1, 4), rows.expand(-1, 2), torch.tensor(lengths))
-    sample = bounded(Trial(Lidar.system, "se", tracks)).tracks
+    sample = bounded(Dataset(Lidar.system, "se", tracks)).tracks
     assert 95_000 <= len(sample.states) <= 100_000
     first_rows = sample.states[sample.starts, 0].long()
     assert set(first_rows.tolist()) <= set(tracks.starts.tolist())

@@ -10,7 +10,7 @@ from evolution.proposers.openai import OpenAIProposer
 from evolution.search import Search
 from ke.data.tracks import Tracks
 from ke.errors import InputError
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from tests import oracle
 from tests.evolution.server import MODEL, Answer, serve
 from tests.problems import kalman_with, small_lidar
@@ -70,7 +70,7 @@ def test_the_winner_beats_okf_and_its_score_is_that_of_its_final_text(run):
 def test_every_attempt_is_logged_with_parents_that_came_before(run):
     folder, search, _ = run
     log = attempts(folder)
-    assert [attempt["id"] for attempt in log] == list(range(1, search.ledger.attempts + 1))
+    assert [attempt["id"] for attempt in log] == list(range(1, search.counters.attempts + 1))
     assert all(0 < len(attempt["parents"]) <= 2 and max(attempt["parents"]) < attempt["id"] for attempt in log)
     first_cycle = {attempt["id"]: attempt for attempt in log if attempt["cycle"] == 0}
     for attempt in first_cycle.values():  # islands only meet between cycles
@@ -218,7 +218,7 @@ def test_a_search_through_a_model_server(tmp_path):
         search, _ = searched(tmp_path, proposer=OpenAIProposer(base_url=server.url), islands=1, notes="It rains.")
     assert [attempt["status"] for attempt in attempts(tmp_path)] == ["scored", "refused", "duplicate", "refused"]
     assert search.verdict["proposer"] == f"openai:{MODEL}"
-    assert search.ledger.tokens == 2 * len(text.split())
+    assert search.counters.tokens == 2 * len(text.split())
     prompt = server.requests[1]["messages"][0]["content"]
     assert prompt.count("This filter has an RMSE of") == 2
     for part in ("range and a bearing", "It rains.", "RMSE by distance from the origin", "must be deterministic"):

@@ -14,7 +14,7 @@ from evolution.syntax.simplify import departures
 from evolution.syntax.tidy import renumbered
 from ke.data.system import System, as_matrix
 from ke.errors import Refused
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from ke.language.trace import trace
 from tests import oracle
 from tests.problems import kalman_with, ragged

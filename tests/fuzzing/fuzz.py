@@ -44,7 +44,7 @@ def cases(seed, count, corpus=(), replies=()):
         if rng.random() < 0.05:
             place = rng.randint(0, len(text))
             text = text[:place] + noise + text[place:]
-        drawn[text] = targets.read_reply if is_reply else targets.judge_source
+        drawn[text] = targets.read_reply if is_reply else targets.evaluate_source
 
     draw()
     return [(target, text) for text, target in drawn.items()]

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 
-from evolution.judge import Judge
+from evolution.evaluator import Evaluator
 from evolution.prompts import Prompter
 from evolution.proposers.base import Parent, Problem, Request
 from evolution.proposers.symbolic import SymbolicProposer
@@ -18,8 +18,8 @@ from evolution.syntax.tidy import renumbered, tidied
 from ke.data.tracks import Tracks
 from ke.engines.choice import engine_for
 from ke.errors import Refused
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.kalman import KALMAN_STEP
 from ke.language.trace import MEMORY_SIZE, trace
 from tests.ke.language.rollouts import problem
 
@@ -33,22 +33,24 @@ def read_reply(text, rng):
     return "filters" if sources else "no filter"
 
 
-def judge_source(source, rng):
+def evaluate_source(source, rng):
     line_count(source)
-    trial, noise = _trial(rng.choice(["lidar", "lidar", "doppler"]), rng.choice(["se", "nsp"]), rng.randrange(8))
+    dataset, noise = _dataset(rng.choice(["lidar", "lidar", "doppler"]), rng.choice(["se", "nsp"]), rng.randrange(8))
     try:
-        step = trace(source, trial.system, task=trial.task)
+        step = trace(source, dataset.system, task=dataset.task)
     except Refused as refusal:
         return _verdict(refusal, "refused")
-    _edit(source, trial, rng)
+    _edit(source, dataset, rng)
     engine = rng.choice(["torch", "torch", "fused"])
     try:
         if rng.random() < 0.2:
-            fitted = Judge(trial, trial, MEMORY_SIZE, engine, 1).assess(source, noise, None, 1e300, set()).candidate
+            fitted = (
+                Evaluator(dataset, dataset, MEMORY_SIZE, engine, 1).assess(source, noise, None, 1e300, set()).candidate
+            )
             ast.parse(fitted.source)
         else:
             with torch.no_grad():
-                assert engine_for(step, trial.system, engine).estimate(trial, noise).isfinite().all()
+                assert engine_for(step, dataset.system, engine).estimate(dataset, noise).isfinite().all()
     except Refused as refusal:
         return _verdict(refusal, "failed on the data")
     return "ran"
@@ -64,7 +66,7 @@ def _verdict(refusal, verdict):
     return verdict
 
 
-def _edit(source, trial, rng):
+def _edit(source, dataset, rng):
     """An accepted filter becomes a parent, and perhaps the winner."""
     size(source)
     ast.parse(renumbered(source))
@@ -74,8 +76,8 @@ def _edit(source, trial, rng):
         ast.parse(tidied(program))
     if parts := departures(source):
         ast.parse(rng.choice(parts).removed_from(source))
-    task = Problem("Boats.", trial.system, trial.task, MEMORY_SIZE, fitted=rng.random() < 0.5)
-    parents = Parent(source, 1.0), Parent(KALMAN_STEP[trial.task], 2.0)
+    task = Problem("Boats.", dataset.system, dataset.task, MEMORY_SIZE, fitted=rng.random() < 0.5)
+    parents = Parent(source, 1.0), Parent(KALMAN_STEP[dataset.task], 2.0)
     request = Request(parents[:: rng.choice([1, -1])], 1, rng.randrange(2**31))
     _prompter().prompt(task, request).text.encode()
     SymbolicProposer().propose(task, [request])
@@ -87,12 +89,12 @@ def _prompter():
 
 
 @functools.cache
-def _trial(name, task, mess):
-    """With a `mess` of 5 the time is uneven, with 6 readings are partial, and with 7 both."""
+def _dataset(name, task, mess):
+    """With a `mess` of 5 the time is uneven, with 6 measurements are partial, and with 7 both."""
     system, noise, tracks = problem(name)
     timed, partial = mess in (5, 7), mess in (6, 7)
     rows = [tracks.select([i]).head(5) for i in range(2)]
     spans = [[system.dt * span for span in (1, 1, 0.4, 3.5, 1)]] * timed
     tracks = Tracks.from_arrays((row.states.numpy().copy(), row.observations.numpy().copy(), *spans) for row in rows)
     tracks.observations[2, 0] = torch.nan
-    return Trial(replace(system, timed=timed, partial=partial), task, tracks), noise
+    return Dataset(replace(system, timed=timed, partial=partial), task, tracks), noise

@@ -5,6 +5,7 @@ import random
 from collections import Counter
 
 import pytest
+from tests.evolution.sampler import PROBLEM
 
 from evolution import replies
 from evolution.syntax.program import Program
@@ -12,7 +13,6 @@ from evolution.syntax.simplify import departures
 from evolution.syntax.tidy import renumbered
 from ke.errors import Refused
 from ke.language.trace import trace
-from tests.evolution.asking import PROBLEM
 from tests.fuzzing import fuzz, targets
 from tests.problems import kalman_with
 
@@ -57,7 +57,7 @@ def test_a_reason_is_one_short_printable_line(line, reason):
     ids=["keyword", "prefix", "part of a number", "strings", "long slice", "redefined"],
 )
 def test_an_odd_filter_can_be_a_parent(source):
-    assert targets.judge_source(source, random.Random(0)) == "ran"
+    assert targets.evaluate_source(source, random.Random(0)) == "ran"
     for text in [renumbered(source), *(part.removed_from(source) for part in departures(source))]:
         ast.parse(text)
 

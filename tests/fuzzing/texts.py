@@ -5,7 +5,7 @@ import inspect
 import re
 import textwrap
 
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from ke.language.library.registry import ATTRIBUTES, LIBRARY, METHODS
 from ke.language.objects import Module
 from tests.ke.language.numpy_table import NUMPY

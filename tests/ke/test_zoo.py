@@ -6,7 +6,7 @@ from evolution.syntax.program import line_count
 from ke import zoo
 from ke.cli.flags import data_flags
 from ke.cli.score import _benchmark
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
 from tests import oracle
 
 FOLDERS = {"mot17": "MOT17", "mot20": "MOT20", "nclt": "NCLT"}
@@ -22,14 +22,14 @@ def test_a_filter_gives_its_figure_here_and_its_estimates_in_numpy(shared, name)
     entry, fitted = zoo.entry(name), zoo._fitted(name)
     path = shared / FOLDERS.get(name.split("_")[0], "reference")
     tracks = _benchmark([*data_flags(entry["benchmark"], None), "--data.path", str(path)]).splits.test
-    trial = Trial(fitted.system, fitted.task, tracks)
-    rmse = trial.squared_errors(fitted.estimate(trial)).mean().sqrt().item()
+    dataset = Dataset(fitted.system, fitted.task, tracks)
+    rmse = dataset.squared_errors(fitted.estimate(dataset)).mean().sqrt().item()
     assert rmse == pytest.approx(entry["rows"][entry["method"]]["rmse"], rel=1e-6)
     assert line_count(entry["source"]) <= 30 and entry["proposer"] and entry["command"].startswith("python train.py")
 
-    _, readings = next(iter(oracle.split(tracks)))
-    expected = oracle.run(oracle.load(entry["source"]), fitted.system, fitted.task, fitted.noise, readings[:100])
-    np.testing.assert_allclose(ke.load(name).run(readings[:100]), expected, rtol=1e-6, atol=1e-6)
+    _, measurements = next(iter(oracle.split(tracks)))
+    expected = oracle.run(oracle.load(entry["source"]), fitted.system, fitted.task, fitted.noise, measurements[:100])
+    np.testing.assert_allclose(ke.load(name).run(measurements[:100]), expected, rtol=1e-6, atol=1e-6)
 
 
 def test_an_unknown_name_lists_the_known_ones():

@@ -13,10 +13,10 @@ from filterpy.kalman import KalmanFilter
 
 from baselines.okf import converged_okf
 from ke.data.doppler import Doppler
-from ke.filtering.fitted import Fitted
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import Noise, least_squares
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.noise import Noise, least_squares
 from tests import oracle
 
 
@@ -30,20 +30,20 @@ def timed(work, repeats=3):
     return min(times), result
 
 
-def sensors(system, readings):
-    H = np.tile(system.H, (len(readings), 1, 1))
-    H[:, 3, 3:] = readings[:, :3] / np.linalg.norm(readings[:, :3], axis=1, keepdims=True)
+def sensors(system, measurements):
+    H = np.tile(system.H, (len(measurements), 1, 1))
+    H[:, 3, 3:] = measurements[:, :3] / np.linalg.norm(measurements[:, :3], axis=1, keepdims=True)
     return H
 
 
 def looped(kf, tracks, make_step):
     F, (Q, R, P0), total = np.array(kf.system.F), (matrix.numpy() for matrix in kf.noise), 0.0
     step = make_step()
-    for states, readings in oracle.split(tracks):
-        H = sensors(kf.system, readings)
-        x, P, estimates = H[0].T @ readings[0], P0, []
-        for t in range(1, len(readings)):
-            x, P = step(F, H[t], Q, R, x, P, readings[t])
+    for states, measurements in oracle.split(tracks):
+        H = sensors(kf.system, measurements)
+        x, P, estimates = H[0].T @ measurements[0], P0, []
+        for t in range(1, len(measurements)):
+            x, P = step(F, H[t], Q, R, x, P, measurements[t])
             estimates.append(x)
         total += np.sum((np.array(estimates) - states[1:])[:, :3] ** 2)
     return total / (len(tracks.states) - len(tracks))
@@ -94,14 +94,14 @@ def with_okf_package(kf, tracks):
         "init_z2x": lambda z: sensor(None, z).T @ torch.as_tensor(z),
     }
     model = okf.OKF(6, 4, F, sensor, Q0=kf.noise.Q, R0=kf.noise.R, **loss)
-    states, readings = map(list, zip(*oracle.split(tracks), strict=True))
-    okf.train(model, readings, states, noise_estimation_initialization=False, verbose=0, to_save=False)
+    states, measurements = map(list, zip(*oracle.split(tracks), strict=True))
+    okf.train(model, measurements, states, noise_estimation_initialization=False, verbose=0, to_save=False)
     return Noise(model.get_SPD(model.Q_D, model.Q_L), model.get_SPD(model.R_D, model.R_L), model.P0).detach()
 
 
-def gradient(engine, trial, noise):
+def gradient(engine, dataset, noise):
     leaves = Noise(*(matrix.clone().requires_grad_() for matrix in noise))
-    error = engine.mean_squared_error(trial, leaves)
+    error = engine.mean_squared_error(dataset, leaves)
     error.backward()
     return error.item()
 
@@ -114,22 +114,22 @@ def main():
     torch.set_num_threads(1)
     benchmark = Doppler("free", options.path)
     system, tracks = benchmark.system, benchmark.splits.train
-    kf, trial = Fitted(KALMAN_STEP["se"], least_squares(system, tracks), system, "se"), Trial(system, "se", tracks)
+    kf, dataset = Fitted(KALMAN_STEP["se"], least_squares(system, tracks), system, "se"), Dataset(system, "se", tracks)
     batched, fused = kf.engine("torch"), kf.engine("fused")
     ways = {
         "NumPy loop": (lambda: looped(kf, tracks, lambda: oracle.load(kf.source)), 2),
         "filterpy": (lambda: looped(kf, tracks, filterpy_step), 1),
         "torch-kf": (lambda: with_torch_kf(kf, tracks), 2),
-        "torch engine": (lambda: batched.mean_squared_error(trial, kf.noise).item(), 3),
+        "torch engine": (lambda: batched.mean_squared_error(dataset, kf.noise).item(), 3),
         "fused, from source text to first score": (
-            lambda: kf.engine("fused").mean_squared_error(trial, kf.noise).item(),
+            lambda: kf.engine("fused").mean_squared_error(dataset, kf.noise).item(),
             5,
         ),
-        "fused, a repeated pass": (lambda: fused.mean_squared_error(trial, kf.noise).item(), 20),
-        "torch engine, with the gradient": (lambda: gradient(batched, trial, kf.noise), 3),
-        "fused, with the gradient": (lambda: gradient(fused, trial, kf.noise), 20),
+        "fused, a repeated pass": (lambda: fused.mean_squared_error(dataset, kf.noise).item(), 20),
+        "torch engine, with the gradient": (lambda: gradient(batched, dataset, kf.noise), 3),
+        "fused, with the gradient": (lambda: gradient(fused, dataset, kf.noise), 20),
     }
-    print(f"{len(trial.rows)} steps\n\n| way | seconds | times the NumPy loop's speed | RMSE |\n|---|---|---|---|")
+    print(f"{len(dataset.rows)} steps\n\n| way | seconds | times the NumPy loop's speed | RMSE |\n|---|---|---|---|")
     seconds = {}
     for name, (work, repeats) in ways.items():
         seconds[name], error = timed(work, repeats)
@@ -137,12 +137,12 @@ def main():
     ratio = seconds["torch engine, with the gradient"] / seconds["fused, with the gradient"]
     print(f"\nWith the gradient, fused is {ratio:.0f} times as fast as the torch engine.")
 
-    fits = {"OKF to convergence": lambda: converged_okf(kf, trial, "fused")[0].noise}
+    fits = {"OKF to convergence": lambda: converged_okf(kf, dataset, "fused")[0].noise}
     if not options.skip_okf_package:
         import okf  # noqa: F401  (start-up is not timed)
 
         fits["optimized-kalman-filter, one epoch"] = lambda: with_okf_package(kf, tracks)
-    test = Trial(system, "se", benchmark.splits.test)
+    test = Dataset(system, "se", benchmark.splits.test)
     for name, work in fits.items():
         took, noise = timed(work, 1)
         print(f"{name}: {took:.1f} s, test RMSE {fused.mean_squared_error(test, noise).sqrt():.2f}")

@@ -16,8 +16,8 @@ from filterpy.kalman import KalmanFilter
 
 from ke import zoo
 from ke.export.c.header import c_header
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.online import Filter
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.live import Filter
 from tests.ke.export.cases import clean_log, error, imported
 from tests.ke.export.compiled import build
 
@@ -28,16 +28,16 @@ MAIN = """
 
 int main(void)
 {
-    static double readings[STEPS][F_M];
+    static double measurements[STEPS][F_M];
     double best = INFINITY;
     f_state track;
-    if (fread(readings, sizeof readings, 1, stdin) != 1) return 1;
+    if (fread(measurements, sizeof measurements, 1, stdin) != 1) return 1;
     for (int round = 0; round < 5; round++) {
         const clock_t start = clock();
         for (int pass = 0; pass < PASSES; pass++) {
             f_reset(&track);
             for (int t = 0; t < STEPS; t++)
-                if (f_step(&track, readings[t], F_DT)) return 1;
+                if (f_step(&track, measurements[t], F_DT)) return 1;
         }
         best = fmin(best, (double)(clock() - start) / CLOCKS_PER_SEC / PASSES);
     }
@@ -48,30 +48,30 @@ int main(void)
 """
 
 
-def in_c(fitted, readings):
+def in_c(fitted, measurements):
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O2", f"-DSTEPS={len(readings)}", "-DPASSES=100"]
+        flags = ["-O2", f"-DSTEPS={len(measurements)}", "-DPASSES=100"]
         program = build(Path(folder), c_header(fitted, [], "f")[0] + MAIN, flags)
-        answer = np.frombuffer(subprocess.check_output(program, input=readings.tobytes()))
+        answer = np.frombuffer(subprocess.check_output(program, input=measurements.tobytes()))
     return answer[0], answer[1:]
 
 
-def in_python(f, readings):
+def in_python(f, measurements):
     def track():
         f.reset()
-        for z in readings:
+        for z in measurements:
             f.step(z)
 
     return min(timeit.repeat(track, number=1, repeat=5)), f.x
 
 
-def in_filterpy(f, readings):
+def in_filterpy(f, measurements):
     kf = KalmanFilter(*f.H.T.shape)
     kf.F, kf.H, kf.Q, kf.R = f.F, f.H, f.Q, f.R
 
     def track():
-        kf.x, kf.P = np.linalg.pinv(f.H) @ readings[0], f.P0
-        for z in readings[1:]:
+        kf.x, kf.P = np.linalg.pinv(f.H) @ measurements[0], f.P0
+        for z in measurements[1:]:
             kf.predict()
             kf.update(z)
 
@@ -84,14 +84,14 @@ def main():
     steps = parser.parse_args().steps
     torch.set_num_threads(1)
     found = zoo._fitted("lidar_se")
-    readings, kalman = clean_log(found, steps), replace(found, source=KALMAN_STEP["se"])
-    baseline = in_filterpy(Filter(kalman), readings)
+    measurements, kalman = clean_log(found, steps), replace(found, source=KALMAN_STEP["se"])
+    baseline = in_filterpy(Filter(kalman), measurements)
     rows = {"Kalman | filterpy": baseline}
     for name, fitted in {"Kalman": kalman, "`lidar_se`": found}.items():
         ways = {
-            "C, `-O2`": in_c(fitted, readings),
-            "NumPy export": in_python(imported(fitted).Filter(), readings),
-            "`ke.load`": in_python(Filter(fitted), readings),
+            "C, `-O2`": in_c(fitted, measurements),
+            "NumPy export": in_python(imported(fitted).Filter(), measurements),
+            "`ke.load`": in_python(Filter(fitted), measurements),
         }
         expected = (baseline if fitted is kalman else ways["`ke.load`"])[1]
         assert all(error(x, expected) < 1e-9 for _, x in ways.values()), "the ways give different estimates"

@@ -11,14 +11,14 @@ import numpy as np
 import torch
 
 from baselines.okf import converged_okf
-from evolution.judge import Judge
+from evolution.evaluator import Evaluator
 from ke.data.lidar import Lidar
 from ke.data.mot import MOT
 from ke.data.tracks import Tracks
-from ke.filtering.fitted import Fitted
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import least_squares
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.noise import least_squares
 from tests.problems import kalman_with
 from tests.speed.engines import gradient, timed
 
@@ -28,7 +28,7 @@ def peak():
 
 
 def boxes(count, steps):
-    """A Kalman filter and a trial on wandering boxes, read to the nearest pixel."""
+    """A Kalman filter and a dataset on wandering boxes, read to the nearest pixel."""
     rng, pairs = np.random.default_rng(0), []
     for _ in range(count):
         velocity = rng.normal(0, 0.1, (steps, 2)).cumsum(0)
@@ -36,14 +36,14 @@ def boxes(count, steps):
         pairs.append((states, states[:, :4].round()))
     tracks = Tracks.from_arrays(pairs)
     kf = Fitted(KALMAN_STEP["nsp"], least_squares(MOT.system, tracks), MOT.system, "nsp")
-    return kf, Trial(MOT.system, "nsp", tracks)
+    return kf, Dataset(MOT.system, "nsp", tracks)
 
 
 def steps(_):
     def seconds(count, length):
-        kf, trial = boxes(count, length)
+        kf, dataset = boxes(count, length)
         engine = kf.engine("fused")
-        return timed(lambda: gradient(engine, trial, kf.noise), 8)[0]
+        return timed(lambda: gradient(engine, dataset, kf.noise), 8)[0]
 
     base = seconds(400, 300)
     print(f"ten times the tracks: {seconds(4000, 300) / base:.1f} times the time")
@@ -51,19 +51,19 @@ def steps(_):
 
 
 def large(_):
-    kf, trial = boxes(434, 3000)
-    took, (_, curve) = timed(lambda: converged_okf(kf, trial, "fused"), 1)
-    print(f"OKF on {len(trial.tracks.states)} steps: {len(curve) - 1} iterations, {took:.0f} s, {peak()}")
+    kf, dataset = boxes(434, 3000)
+    took, (_, curve) = timed(lambda: converged_okf(kf, dataset, "fused"), 1)
+    print(f"OKF on {len(dataset.tracks.states)} steps: {len(curve) - 1} iterations, {took:.0f} s, {peak()}")
 
 
 def candidates(count):
     """Each has its own code, so each is traced, compiled and scored."""
     benchmark, start = Lidar(train_tracks=40, validation_tracks=8, test_tracks=1), time.perf_counter()
     system, splits = benchmark.system, benchmark.splits
-    judge = Judge(Trial(system, "se", splits.train), Trial(system, "se", splits.validation), 8, "fused", 0)
+    evaluator = Evaluator(Dataset(system, "se", splits.train), Dataset(system, "se", splits.validation), 8, "fused", 0)
     noise = least_squares(system, splits.train)
     for i in range(1, count + 1):
-        judge.assess(kalman_with(f"R = R * {1 + i / count}"), noise, None, np.inf, set())
+        evaluator.assess(kalman_with(f"R = R * {1 + i / count}"), noise, None, np.inf, set())
         if i % (count // 10) == 0:
             print(f"{i} candidates, {time.perf_counter() - start:.0f} s, {peak()}", flush=True)
 

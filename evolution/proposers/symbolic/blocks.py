@@ -1,4 +1,4 @@
-"""Which parts of the state and of the reading are vectors in the same space, as told by F and H."""
+"""Which parts of the state and of the measurement are vectors in the same space, as told by F and H."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from ke.data.system import System
 
 @dataclass(frozen=True)
 class Blocks:
-    """By axis, "n" for the state and "m" for the reading."""
+    """By axis, "n" for the state and "m" for the measurement."""
 
     dimensions: int
     spatial: dict[str, list[str]]  # the names of slices: the position, its derivatives, and where it is read

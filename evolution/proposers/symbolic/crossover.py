@@ -4,8 +4,8 @@ import ast
 import random
 
 from evolution.proposers.base import Problem
+from evolution.proposers.symbolic.cursor import Inapplicable, pick
 from evolution.proposers.symbolic.roles import SIGNAL, roles_before
-from evolution.proposers.symbolic.site import Inapplicable, pick
 from evolution.syntax import memory
 from evolution.syntax.program import Program, floats, outline, reads, target_of
 from evolution.syntax.simplify import is_adjustment

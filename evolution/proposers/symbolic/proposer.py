@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from evolution.proposers.base import Problem, Proposer, Reply, Request
 from evolution.proposers.symbolic.blocks import Blocks
 from evolution.proposers.symbolic.crossover import cross
+from evolution.proposers.symbolic.cursor import HELPERS, Cursor, Inapplicable, pick
 from evolution.proposers.symbolic.parts import parts_for, vary_constant
 from evolution.proposers.symbolic.roles import GAIN, Role, roles_along
-from evolution.proposers.symbolic.site import HELPERS, Inapplicable, Site, pick
 from evolution.syntax.program import Program, floats, is_signal, line_count, outline, reads, target_of
 from evolution.syntax.simplify import departures, is_adjustment
 from evolution.syntax.tidy import defines, tidied
@@ -96,11 +96,11 @@ class _Editor:
 
         name = pick(self.rng, ((name, weight(name, found[0][1])) for name, found in places.items()))
         index, role = self.rng.choice(places[name])
-        pick(self.rng, parts_for(role))(Site(program, index, self.problem, self.rng), name)
+        pick(self.rng, parts_for(role))(Cursor(program, index, self.problem, self.rng), name)
 
     def _vary_constant(self, program: Program) -> None:
         index = pick(self.rng, ((i, len(floats(statement))) for i, statement in enumerate(program.body)))
-        vary_constant(Site(program, index, self.problem, self.rng))
+        vary_constant(Cursor(program, index, self.problem, self.rng))
 
     def _cross(self, program: Program) -> None:
         cross(program, Program(self.rng.choice(self.donors)), self.problem, self.rng)

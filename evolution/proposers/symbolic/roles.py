@@ -4,11 +4,11 @@ import ast
 from typing import NamedTuple
 
 from evolution.syntax.program import Program, is_signal, reads, target_of
-from ke.language.excess import callee
+from ke.language.size_checks import callee
 
 
 class Role(NamedTuple):
-    axes: str  # "n" is the state's axis and "m" the reading's
+    axes: str  # "n" is the state's axis and "m" the measurement's
     power: int  # of the data's unit: 1 for a vector, 2 for a covariance
 
 

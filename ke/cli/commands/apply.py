@@ -1,17 +1,19 @@
-"""Filter readings that have no truth, and write the estimates with their standard deviations."""
+"""Filter measurements that have no truth, and write the estimates with their standard deviations."""
 
 import argparse
 from pathlib import Path
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("readings", type=Path, metavar="READINGS", help="a CSV, TSV, Parquet or NPZ file, or a folder")
+    parser.add_argument(
+        "measurements", type=Path, metavar="MEASUREMENTS", help="a CSV, TSV, Parquet or NPZ file, or a folder"
+    )
     parser.add_argument("--ckpt_path", metavar="FILE", required=True, help="a checkpoint, or a name from the zoo")
     parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="a .csv, .tsv or .parquet file")
     parser.add_argument("--problem", type=Path, metavar="FILE", help="names the columns (default: as in the fit)")
 
 
 def run(flags: argparse.Namespace) -> None:
-    from ke.applying.apply import apply
+    from ke.cli.apply.apply import apply
 
-    print(apply(flags.ckpt_path, flags.readings.expanduser(), flags.out.expanduser(), flags.problem))
+    print(apply(flags.ckpt_path, flags.measurements.expanduser(), flags.out.expanduser(), flags.problem))

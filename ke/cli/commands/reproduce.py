@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ke.cli.reproduce.budget import STUDIES, Budget, read_budget
+from ke.cli.reproduce.plan import BENCHMARKS, is_search, plan
 from ke.cli.short_forms import names, seed
 from ke.errors import InputError
-from ke.reproduce.budget import STUDIES, Budget, read_budget
-from ke.reproduce.plan import BENCHMARKS, is_search, plan
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -39,8 +39,8 @@ def run(flags: argparse.Namespace) -> None:
 
     import loky
 
-    from ke.reproduce.runner import Runner
-    from ke.reproduce.whole import reproduce
+    from ke.cli.reproduce.reproduction import reproduce
+    from ke.cli.reproduce.runner import Runner
 
     cores = loky.cpu_count(only_physical_cores=True)
     at_once = flags.jobs or (1 if flags.proposer == "vllm" else min(cores, 16))  # an engine takes a whole GPU

@@ -1,4 +1,4 @@
-"""Runs the kernels over a trial, on all cores, as a torch.autograd.Function."""
+"""Runs the kernels over a dataset, on all cores, as a torch.autograd.Function."""
 
 import functools
 import itertools
@@ -10,14 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ke.data.system import System
 from ke.engines.base import Engine, failure, not_finite
 from ke.engines.fused import jit
 from ke.engines.fused.codegen import LANES
 from ke.engines.fused.kernels import Kernels
 from ke.engines.fused.layout import Layout, layout_of
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import Noise
+from ke.filters.system import System
 from ke.language.graph import Step
 
 _ROWS_FOR_A_THREAD = 1500  # fewer take about as long as handing them over
@@ -32,23 +32,23 @@ class FusedEngine(Engine):
         self._kernels = Kernels(step, system)
         self._shielded = False
 
-    def mean_squared_error(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> Tensor:
-        inputs = self._inputs(trial, noise, constants)
-        return _SquaredError.apply(self, layout_of(trial), *inputs) / len(trial.rows)
+    def mean_squared_error(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> Tensor:
+        inputs = self._inputs(dataset, noise, constants)
+        return _SquaredError.apply(self, layout_of(dataset), *inputs) / len(dataset.rows)
 
     @torch.no_grad()
-    def roll_out(self, trial: Trial, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
-        layout, n, tracks = layout_of(trial), self.system.n, trial.tracks
-        P, parameters = self._inputs(trial, noise, constants)
+    def roll_out(self, dataset: Dataset, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
+        layout, n, tracks = layout_of(dataset), self.system.n, dataset.tracks
+        P, parameters = self._inputs(dataset, noise, constants)
         run, width = _Pass(self._kernels, layout, P, parameters), n + n * n * covariances
-        history, rows = run.new_history(), np.empty((len(trial.present), width))
+        history, rows = run.new_history(), np.empty((len(dataset.present), width))
         rows[tracks.starts, :n], rows[tracks.starts, n:] = layout.first, P[: width - n].detach().numpy()
         for block, (first, last) in enumerate(itertools.pairwise(layout.offsets.tolist())):
             run.scan(block, block + 1, history)
             running = layout.running[first:last]
             rows[layout.source[first:last][running]] = history[1 : last - first + 1, :width].transpose(0, 2, 1)[running]
         self._check(run)
-        if trial.task == "nsp" and not trial.to_the_end:  # the last row coasts
+        if dataset.task == "nsp" and not dataset.to_the_end:  # the last row coasts
             ends = (tracks.starts + tracks.lengths - 1)[tracks.lengths > int(layout.starts_ahead)].numpy()
             before, F = rows[np.where(np.isin(ends, tracks.starts), ends, ends - 1)], np.array(self.system.F)
             rows[ends, :n] = before[:, :n] @ F.T
@@ -58,9 +58,9 @@ class FusedEngine(Engine):
 
     @torch.no_grad()
     @np.errstate(all="ignore")
-    def by_track(self, trial: Trial, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        layout, n, m = layout_of(trial), self.system.n, self.system.m
-        run = self._run(layout, *self._inputs(trial, noise, constants), gradient=True)
+    def by_track(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        layout, n, m = layout_of(dataset), self.system.n, self.system.m
+        run = self._run(layout, *self._inputs(dataset, noise, constants), gradient=True)
         adjoints = run.adjoints.transpose(0, 2, 1)[layout.real]
         P, parameters = adjoints[:, n : n + n * n], adjoints[:, len(self._kernels.state) :]
         if layout.starts_ahead:  # through the first prior, F P0 Fᵀ + Q
@@ -74,10 +74,10 @@ class FusedEngine(Engine):
         errors[layout.track[layout.real]] += run.totals[:, 0][layout.real]
         return torch.from_numpy(errors), torch.from_numpy(gradients)
 
-    def _inputs(self, trial: Trial, noise: Noise, constants: Tensor | None) -> tuple[Tensor, Tensor]:
+    def _inputs(self, dataset: Dataset, noise: Noise, constants: Tensor | None) -> tuple[Tensor, Tensor]:
         """The P that tracks start with, and the kernels' parameters."""
         Q, R, P = noise
-        if layout_of(trial).starts_ahead:
+        if layout_of(dataset).starts_ahead:
             F = Q.new_tensor(self.system.F)
             P = F @ P @ F.T + Q
         used = [] if constants is None else [constants[: len(self._kernels.parameters) - Q.numel() - R.numel()]]

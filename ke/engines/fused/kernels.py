@@ -1,13 +1,13 @@
-"""One time step as a kernel, and its reverse: the filter, the handling of missing readings, and the error."""
+"""One time step as a kernel, and its reverse: the filter, the handling of missing measurements, and the error."""
 
 import math
 
 import numpy as np
 
-from ke.data.system import System
 from ke.engines.fused import codegen, jit
 from ke.engines.fused.lowering import elementwise, lower, matmul, numbers
 from ke.engines.fused.tape import ONE, ZERO, Tape, Value
+from ke.filters.system import System
 from ke.language.graph import Shape, Step
 from ke.language.trace import trace_coast
 

@@ -16,8 +16,8 @@ from ke.export.listing import Listing, listings
 from ke.export.sample import Sample
 from ke.export.text import prose, render, source_lines
 from ke.export.writer import RESULTS
-from ke.filtering.fitted import Fitted
-from ke.language.harness import couplings
+from ke.filters.fitted import Fitted
+from ke.filters.protocol import couplings
 
 _FOLDER = Path(__file__).parent
 _MOST_STACK = 4000  # kB; half of what a program usually has
@@ -57,8 +57,8 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
     tracker = fill(
         _template("tracker.h.jinja", prefix),
         failures=list(map(syntax.string, failures)),
-        steps=len(sample.readings),
-        readings=syntax.table(sample.readings, 4),
+        steps=len(sample.measurements),
+        measurements=syntax.table(sample.measurements, 4),
         estimate=syntax.table(sample.estimate, 4),
         tolerance=syntax.number(sample.tolerance),
     )

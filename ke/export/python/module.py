@@ -16,9 +16,10 @@ from ke.export.python.embedding import embedded, needs_scipy, postpones_annotati
 from ke.export.python.translation import STAND_INS, Translation
 from ke.export.sample import Sample
 from ke.export.text import printable, prose, render, source_lines
-from ke.filtering import tracker
-from ke.filtering.fitted import Fitted
-from ke.language import checks, harness
+from ke.filters import protocol as harness
+from ke.filters import tracker
+from ke.filters.fitted import Fitted
+from ke.language import checks
 
 # These warn in a way that np.errstate does not stop. The other way is not safe in threads, so it is only used for them.
 _WARNS = re.compile(r"warnings|nan(mean|median|std|var|max|min)|mean|average|median|std|var|cov|corrcoef|polyfit")
@@ -46,7 +47,7 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         two_steps=False,
         harness=_definitions(harness),
         tracker=_definitions(tracker),
-        readings=literals.array(sample.readings),
+        measurements=literals.array(sample.measurements),
         estimate=literals.array(sample.estimate),
         tolerance=sample.tolerance,
         source=[repr(line) for line in fitted.source.splitlines(keepends=True)],

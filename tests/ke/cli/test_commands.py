@@ -11,7 +11,7 @@ import yaml
 import ke
 from ke.cli.main import main
 from ke.cli.short_forms import names
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from tests.ke.cli.offline_run import read_offline_run
 from tests.problems import kalman_with
 

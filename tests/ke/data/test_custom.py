@@ -9,10 +9,10 @@ from filterpy.kalman import KalmanFilter
 
 from ke.cli.main import main
 from ke.data.custom import Custom
-from ke.data.tracks import from_first_reading
+from ke.data.tracks import from_first_measurement
 from ke.errors import InputError
-from ke.filtering.fitted import Fitted
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
 from tests.own_logs import assert_same, of_table, parts, save, simulated, with_holes
 
 TRUTH, READING = ["x", "y"], ["gps_x", "gps_y"]
@@ -40,11 +40,11 @@ def test_a_messy_log_gives_what_a_loop_over_its_tracks_does(seed):
     assert system.timed and system.partial and system.F[0] == (1, 0, step, 0, step**2 / 2, 0)
     tracks = [track for part in parts(benchmark) for track in each(part)]
     for track, (_, rows) in zip(tracks, log.groupby("run"), strict=True):
-        first, readings = from_first_reading(rows[READING].to_numpy())
+        first, measurements = from_first_measurement(rows[READING].to_numpy())
         times, states = rows.t.to_numpy()[first:], list(rows[TRUTH].to_numpy()[first:].T)
         for i in range(4):
             states.append(gradient(states[i], times))
-        np.testing.assert_array_equal(track.observations, readings)
+        np.testing.assert_array_equal(track.observations, measurements)
         np.testing.assert_allclose(track.states, np.transpose(states), atol=1e-9)
         np.testing.assert_allclose(track.dt, [step, *np.diff(times)])
 
@@ -62,7 +62,7 @@ def test_the_kalman_filter_of_a_log_with_dropped_rows_in_utm_is_filterpys():
         for _ in range(int(dt)):
             oracle.predict()
         oracle.update(z)
-    np.testing.assert_allclose(kf.estimate(Trial(benchmark.system, "se", track))[-1], oracle.x, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(kf.estimate(Dataset(benchmark.system, "se", track))[-1], oracle.x, rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +91,7 @@ def test_one_track_among_scraps_is_split_in_time_and_trains_in_pieces():
     benchmark = of_table(log[(log.run == "run 0") | (log.t < 2)])
     train = benchmark.splits.train
     assert "in time" in benchmark.splits.note and (train.lengths >= 100).sum() == 16
-    assert train.has_reading[train.starts].all() and train.states[:1800, 0].tolist() == log.x[:1800].tolist()
+    assert train.is_complete[train.starts].all() and train.states[:1800, 0].tolist() == log.x[:1800].tolist()
 
 
 def test_a_column_can_leave_out_validation_but_cannot_deal_out_rows():

@@ -40,8 +40,8 @@ def unpack(tracks):
     return tracks.states.numpy(), tracks.observations.numpy(), lengths, lengths.cumsum() - lengths
 
 
-def first_states(system, readings):
-    return apply(np.linalg.pinv(sensor(system, readings)), readings)
+def first_states(system, measurements):
+    return apply(np.linalg.pinv(sensor(system, measurements)), measurements)
 
 
 def least_squares(system, tracks):

@@ -26,10 +26,10 @@ def members(path):
 
 def test_shuffled_rows_with_a_gap_become_one_track(tmp_path):
     rows = [f"{frame},0,{frame**2},20,4,6,1,1,0.5" for frame in (6, 2, 1, 3, 5)]
-    [(states, readings)] = read_sequence(write(tmp_path, [*rows, "1,7,0,0,1,1,1,1,1"]), all_classes=False)
+    [(states, measurements)] = read_sequence(write(tmp_path, [*rows, "1,7,0,0,1,1,1,1,1"]), all_classes=False)
     np.testing.assert_allclose(states[:3], [[3, 23, 4, 6, 3, 0], [6, 23, 4, 6, 4, 0], [11, 23, 4, 6, 6, 0]], atol=1e-9)
     assert np.isnan(states).all(axis=1).tolist() == [False, False, False, True, False, False]
-    np.testing.assert_array_equal(readings, states[:, :4])
+    np.testing.assert_array_equal(measurements, states[:, :4])
 
 
 @pytest.mark.parametrize(

@@ -27,7 +27,7 @@ def write(root, date="2012-01-08", north=lambda t: 2 * t, fixes=FIXES, gps_folde
 
 
 @pytest.mark.parametrize("rate", [0.5, 1, 4])
-def test_truth_and_reading_are_of_the_same_instant(tmp_path, rate):
+def test_truth_and_measurement_are_of_the_same_instant(tmp_path, rate):
     write(tmp_path)
     benchmark = NCLT(str(tmp_path), rate)
     train = benchmark.splits.train
@@ -37,7 +37,7 @@ def test_truth_and_reading_are_of_the_same_instant(tmp_path, rate):
     np.testing.assert_allclose(train.states[:, 2], 2, atol=1e-3)
 
 
-def test_an_outage_has_truth_but_no_readings_and_starts_no_track(tmp_path):
+def test_an_outage_has_truth_but_no_measurements_and_starts_no_track(tmp_path):
     write(tmp_path, fixes=[t for t in range(50) if not (5 <= t < 8 or 28 <= t < 33)])
     splits = NCLT(str(tmp_path)).splits
     assert splits.train.observations[:, 0].isnan().nonzero()[:, 0].tolist() == [5, 6, 7, 28, 29]
@@ -106,6 +106,6 @@ def test_published_drives_have_their_known_gps_error(shared, date, median, rmse)
     errors = np.linalg.norm(fixes - interpolate(times, *read_truth(truth)), axis=1)
     assert (np.nanmedian(errors), np.nanmean(errors**2) ** 0.5) == pytest.approx((median, rmse), rel=2e-3)
     drive = read_drive(gps, truth, rate=1)
-    errors = np.linalg.norm(drive.readings - drive.truth, axis=1)
+    errors = np.linalg.norm(drive.measurements - drive.truth, axis=1)
     assert np.nanmedian(errors) == pytest.approx(median, rel=0.03)
     assert np.nanmean(errors**2) ** 0.5 > 0.9 * rmse  # the outliers survive resampling

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from ke.engines.choice import engine_for
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import Noise
-from ke.filtering.trial import Trial
-from ke.fitting.constants import trace_for_fitting
+from ke.filters.dataset import Dataset
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.noise import Noise
+from ke.language.constants import trace_for_fitting
 from ke.language.graph import ELEMENTWISE
 from ke.language.trace import trace
 from tests import oracle
@@ -24,9 +24,9 @@ def engines_for(source, system):
     return engine_for(step, system, "fused"), engine_for(step, system, "torch"), constants
 
 
-def value_and_gradient(engine, trial, noise, constants):
+def value_and_gradient(engine, dataset, noise, constants):
     leaves = [tensor.clone().requires_grad_() for tensor in (*noise, constants)]
-    error = engine.mean_squared_error(trial, Noise(*leaves[:3]), leaves[3])
+    error = engine.mean_squared_error(dataset, Noise(*leaves[:3]), leaves[3])
     gradients = torch.autograd.grad(error, leaves, materialize_grads=True)
     return error.item(), torch.cat([gradient.flatten() for gradient in gradients])
 
@@ -34,16 +34,20 @@ def value_and_gradient(engine, trial, noise, constants):
 def check_agreement(source, name, task="se"):
     """Returns the fused engine, or the torch engine that stands in for it."""
     system, noise, tracks = ragged(name)
-    trial = Trial(system, task, tracks)
+    dataset = Dataset(system, task, tracks)
     fused, batched, constants = engines_for(source, system)
-    (value, gradient), (other_value, other) = (value_and_gradient(e, trial, noise, constants) for e in (fused, batched))
+    (value, gradient), (other_value, other) = (
+        value_and_gradient(e, dataset, noise, constants) for e in (fused, batched)
+    )
     expected = oracle.rmse(source, system, task, noise, tracks) ** 2
     assert value == pytest.approx(expected, rel=1e-8)
     assert other_value == pytest.approx(expected, rel=1e-8)
     assert gradient.isfinite().all()
     assert (gradient - other).norm() <= 1e-6 * other.norm()
     with torch.no_grad():
-        torch.testing.assert_close(fused.estimate(trial, noise, constants), batched.estimate(trial, noise, constants))
+        torch.testing.assert_close(
+            fused.estimate(dataset, noise, constants), batched.estimate(dataset, noise, constants)
+        )
     return fused
 
 
@@ -60,16 +64,16 @@ def test_generated_programs(seed):
     assert fused.name == "fused"
 
     system, noise, tracks = ragged(name)
-    trial, constants = Trial(system, "se", tracks), engines_for(source, system)[2]
+    dataset, constants = Dataset(system, "se", tracks), engines_for(source, system)[2]
     values, generator = [*noise, constants], torch.Generator().manual_seed(seed)
     moves = [value * torch.randn(value.shape, generator=generator, dtype=torch.float64) for value in values]
     moves[:3] = [move + move.T for move in moves[:3]]
 
     def error(length):
         *matrices, moved = (value + length * move for value, move in zip(values, moves, strict=True))
-        return fused.mean_squared_error(trial, Noise(*matrices), moved).item()
+        return fused.mean_squared_error(dataset, Noise(*matrices), moved).item()
 
-    slope = value_and_gradient(fused, trial, noise, constants)[1] @ torch.cat([move.flatten() for move in moves])
+    slope = value_and_gradient(fused, dataset, noise, constants)[1] @ torch.cat([move.flatten() for move in moves])
     assert slope.item() == pytest.approx((error(1e-7) - error(-1e-7)) / 2e-7, rel=1e-3, abs=1e-6 * error(0))
 
 
@@ -114,9 +118,9 @@ def test_a_branch_not_taken_leaves_the_gradient_finite(lines):
 def test_the_gradients_by_track_are_each_tracks_own(task):
     system, noise, tracks = ragged("lidar")
     fused, batched, constants = engines_for(kalman_with("R = R * (0.5 + 0.01 * y @ y)", task=task), system)
-    errors, gradients = fused.by_track(Trial(system, task, tracks), noise, constants)
+    errors, gradients = fused.by_track(Dataset(system, task, tracks), noise, constants)
     for i in range(len(tracks)):
-        alone = Trial(system, task, tracks.select([i]))
+        alone = Dataset(system, task, tracks.select([i]))
         value, gradient = value_and_gradient(batched, alone, noise, constants)
         assert errors[i].item() == pytest.approx(value * len(alone.rows))
         torch.testing.assert_close(gradients[i], gradient * len(alone.rows))
@@ -133,8 +137,8 @@ def test_tracks_of_one_and_two_steps(task):
     system, noise, tracks = ragged("lidar", missing=0.0)
     pairs = list(oracle.split(tracks))
     short = type(tracks).from_arrays(
-        (states[:n], readings[:n]) for (states, readings), n in zip(pairs, [1, 2, 5, 1, 1], strict=True)
+        (states[:n], measurements[:n]) for (states, measurements), n in zip(pairs, [1, 2, 5, 1, 1], strict=True)
     )
-    trial, (fused, batched, _) = Trial(system, task, short), engines_for(KALMAN_STEP[task], system)
-    torch.testing.assert_close(fused.estimate(trial, noise), batched.estimate(trial, noise))
-    assert np.isclose(fused.mean_squared_error(trial, noise), batched.mean_squared_error(trial, noise))
+    dataset, (fused, batched, _) = Dataset(system, task, short), engines_for(KALMAN_STEP[task], system)
+    torch.testing.assert_close(fused.estimate(dataset, noise), batched.estimate(dataset, noise))
+    assert np.isclose(fused.mean_squared_error(dataset, noise), batched.mean_squared_error(dataset, noise))

@@ -5,12 +5,12 @@ import torch
 
 from ke.engines.choice import engine_for
 from ke.errors import InputError
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import positive_definite
-from ke.filtering.trial import Trial
-from ke.fitting.constants import trace_for_fitting
-from ke.fitting.fit import log_rmse
-from ke.fitting.parameters import Parameters
+from ke.filters.dataset import Dataset
+from ke.filters.fitting.factors import Factors
+from ke.filters.fitting.fit import log_rmse
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.noise import positive_definite
+from ke.language.constants import trace_for_fitting
 from ke.language.trace import trace
 from tests.ke.language.programs import random_filter
 from tests.problems import kalman_with, ragged
@@ -26,13 +26,13 @@ def test_scoring_and_its_gradient_stay_on_the_device(name, source, task):
     system, noise, tracks = ragged(name, tracks=2)
     step, numbers = trace_for_fitting(source, system, 8)
     constants = torch.tensor([number.value for number in numbers], dtype=torch.float64)
-    parameters = Parameters(positive_definite(noise, system), constants).to("meta")
-    engine, trial = engine_for(step, system, "auto", "meta"), Trial(system, task, tracks.head(5).to("meta"))
-    loss = log_rmse(engine, trial, parameters)
+    parameters = Factors(positive_definite(noise, system), constants).to("meta")
+    engine, dataset = engine_for(step, system, "auto", "meta"), Dataset(system, task, tracks.head(5).to("meta"))
+    loss = log_rmse(engine, dataset, parameters)
     loss.backward()
     assert engine.name == "torch"
     assert loss.dtype == torch.float64
-    assert loss.is_meta and parameters.vector.grad.is_meta and trial.latest_readings().is_meta
+    assert loss.is_meta and parameters.vector.grad.is_meta and dataset.latest_measurements().is_meta
 
 
 def test_the_fused_engine_says_that_it_needs_a_cpu():

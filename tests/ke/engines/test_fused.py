@@ -10,10 +10,10 @@ from ke.engines.choice import engine_for
 from ke.engines.fused import codegen, jit
 from ke.engines.fused.tape import Tape
 from ke.errors import Refused
-from ke.filtering.fitted import Fitted
-from ke.filtering.noise import least_squares
-from ke.filtering.online import Filter
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.live import Filter
+from ke.filters.noise import least_squares
 from ke.language.trace import trace
 from tests.problems import kalman_with, ragged
 
@@ -54,12 +54,12 @@ def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
     benchmark = Lidar(validation_tracks=1, test_tracks=1)
     system, tracks = benchmark.system, benchmark.splits.train
     engine = engine_for(trace(kalman_with("R = R * (1 + y @ y) ** 0.1"), system), system)
-    trial, noise, threads = Trial(system, "se", tracks), least_squares(system, tracks), torch.get_num_threads()
+    dataset, noise, threads = Dataset(system, "se", tracks), least_squares(system, tracks), torch.get_num_threads()
     results = set()
     try:
         for count in [1, 3, 2] * 5:
             torch.set_num_threads(count)
-            results.add(engine.mean_squared_error(trial, noise).item())
+            results.add(engine.mean_squared_error(dataset, noise).item())
     finally:
         torch.set_num_threads(threads)
     assert len(results) == 1
@@ -80,18 +80,18 @@ def test_one_bad_step_of_one_track_fails_the_filter(name, line, reason):
     last = tracks.observations[tracks.starts[2] - 1, 0].item()
     engine = engine_for(trace(kalman_with(line.format(last=last)), system), system, name)
     with pytest.raises(Refused) as refusal:
-        engine.mean_squared_error(Trial(system, "se", tracks), noise)
+        engine.mean_squared_error(Dataset(system, "se", tracks), noise)
     assert str(refusal.value) == reason
-    assert engine.mean_squared_error(Trial(system, "se", tracks.select([0, 2, 3])), noise).isfinite()
+    assert engine.mean_squared_error(Dataset(system, "se", tracks.select([0, 2, 3])), noise).isfinite()
 
 
 def test_threads_can_share_a_fresh_filter():
     system, noise, tracks = ragged("lidar")
     online = Filter(Fitted(kalman_with("R = R * (1 + y @ y) ** 0.1"), noise, system, "se"))
-    readings = tracks.select([4]).observations.numpy()
+    measurements = tracks.select([4]).observations.numpy()
     with ThreadPoolExecutor(4) as pool:
-        runs = list(pool.map(online.run, [readings] * 8))
-    assert all(np.array_equal(run, online.run(readings)) for run in runs)
+        runs = list(pool.map(online.run, [measurements] * 8))
+    assert all(np.array_equal(run, online.run(measurements)) for run in runs)
 
 
 def test_a_very_long_step_goes_to_torch():

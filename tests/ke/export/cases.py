@@ -9,10 +9,10 @@ import torch
 
 from ke.data.system import System, as_matrix
 from ke.export.python.module import numpy_module
-from ke.filtering.fitted import Fitted
-from ke.filtering.kalman import KALMAN_STEP
-from ke.filtering.noise import Noise
-from ke.filtering.online import Filter
+from ke.filters.fitted import Fitted
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.live import Filter
+from ke.filters.noise import Noise
 from tests.problems import ragged
 
 
@@ -38,19 +38,19 @@ def clean_log(fitted, steps=30, seed=0):
     rng, system = np.random.default_rng(seed), fitted.system
     errors = np.sqrt(fitted.noise.R.diagonal().numpy()).clip(max=50)
     phases = rng.uniform(0, 6, system.m) + 0.05 * np.arange(steps)[:, None]
-    readings = errors * (60 + 30 * np.sin(phases))
+    measurements = errors * (60 + 30 * np.sin(phases))
     if system.doppler:
-        readings[:, 3] = np.gradient(np.linalg.norm(readings[:, :3], axis=1))
-    return readings + errors * rng.normal(size=readings.shape)
+        measurements[:, 3] = np.gradient(np.linalg.norm(measurements[:, :3], axis=1))
+    return measurements + errors * rng.normal(size=measurements.shape)
 
 
 def messy_log(fitted, steps=30, seed=0):
-    """With a late start, gaps, partial readings and, if the system can follow it, uneven time."""
-    rng, readings = np.random.default_rng(seed), clean_log(fitted, steps, seed)
-    readings[rng.random(readings.shape) < 0.15] = np.nan
-    readings[[0, 9, 10]] = readings[1, 0] = readings[2, 1:] = readings[-1, 0] = np.nan
+    """With a late start, gaps, partial measurements and, if the system can follow it, uneven time."""
+    rng, measurements = np.random.default_rng(seed), clean_log(fitted, steps, seed)
+    measurements[rng.random(measurements.shape) < 0.15] = np.nan
+    measurements[[0, 9, 10]] = measurements[1, 0] = measurements[2, 1:] = measurements[-1, 0] = np.nan
     time = np.cumsum(fitted.system.dt * rng.choice([0.4, 0.9, 1, 1, 1.3, 2, 3.6], steps))
-    return readings, time if fitted.system.kinematic else None
+    return measurements, time if fitted.system.kinematic else None
 
 
 def reference(fitted):

@@ -66,11 +66,13 @@ class Program:
         answers = np.frombuffer(done.stdout).reshape(len(rows), -1)
         return answers[:, 0], answers[:, 1], answers[:, 2 : 2 + n], answers[:, 2 + n :].reshape(-1, n, n)
 
-    def run(self, name, readings, time=None):
+    def run(self, name, measurements, time=None):
         fitted = self.filters[name]
-        spans = np.full(len(readings), fitted.system.dt) if time is None else np.append(fitted.system.dt, np.diff(time))
+        spans = (
+            np.full(len(measurements), fitted.system.dt) if time is None else np.append(fitted.system.dt, np.diff(time))
+        )
         spans = np.roll(spans, -1) if fitted.task == "nsp" else spans
-        steps = [(STEP, dt, z) for dt, z in zip(spans, readings, strict=True)]
+        steps = [(STEP, dt, z) for dt, z in zip(spans, measurements, strict=True)]
         codes, _, x, _ = self.send(name, [*steps, (CHECK, 0, [0])])
         assert not codes.any(), (name, codes, self.errors)
         return x[:-1]

@@ -10,7 +10,7 @@ from ke.export.c.step import StepFunction
 from ke.export.listing import Listing
 from ke.export.python import stand_ins
 from ke.export.python.translation import Translation
-from ke.filtering.fitted import Fitted
+from ke.filters.fitted import Fitted
 from ke.language.trace import trace
 from tests.ke.export.compiled import build
 from tests.ke.export.test_c_library import START

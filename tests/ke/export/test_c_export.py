@@ -23,8 +23,8 @@ BAD_READING, BAD_DT, NOT_FINITE = -1, -2, -3
 
 def assert_as_loaded(program, log=messy_log):
     for name, fitted in program.filters.items():
-        readings, time = log(fitted, 16)
-        assert error(program.run(name, readings, time), reference(fitted).run(readings, time)) < 1e-9, name
+        measurements, time = log(fitted, 16)
+        assert error(program.run(name, measurements, time), reference(fitted).run(measurements, time)) < 1e-9, name
 
 
 def test_the_zoo_in_one_program(tmp_path):
@@ -55,18 +55,21 @@ def test_every_kind_of_motion(models):
 
 def test_utm_coordinates(models):
     fitted = models.filters["accelerating_se"]
-    readings, time = messy_log(fitted)
-    readings += [4.2e5, 5.4e6]
-    expected = reference(fitted).run(readings, time)
-    for actual in (models.run("accelerating_se", readings, time), imported(fitted).Filter().run(readings, time)):
+    measurements, time = messy_log(fitted)
+    measurements += [4.2e5, 5.4e6]
+    expected = reference(fitted).run(measurements, time)
+    for actual in (
+        models.run("accelerating_se", measurements, time),
+        imported(fitted).Filter().run(measurements, time),
+    ):
         np.testing.assert_allclose(actual, expected, rtol=0, atol=1e-7)
 
 
 def test_any_order_of_calls_gives_the_same_x_and_p(models):
     rng = np.random.default_rng(0)
     for name, fitted in models.filters.items():
-        f, (readings, _), commands, expected = reference(fitted), messy_log(fitted, 60), [], []
-        for t, z in enumerate(readings):
+        f, (measurements, _), commands, expected = reference(fitted), messy_log(fitted, 60), [], []
+        for t, z in enumerate(measurements):
             action = rng.choice([STEP, PREDICT, UPDATE, SET], p=[0.1, 0.35, 0.35, 0.2]) if t > 4 else UPDATE
             dt = f.dt * rng.choice([1, 0.7, 2.2] if fitted.system.kinematic else [1])
             if action == SET:
@@ -97,11 +100,11 @@ def test_bad_input_changes_nothing(models):
 
 def test_a_failure_has_its_line_and_changes_nothing(tmp_path):
     fitted = fitted_for(kalman_with("x[0] += 1 / float(z[0])", "np.linalg.cholesky(R * z[1])"))
-    program, f, readings = Program(tmp_path, {"f": fitted}), reference(fitted), [[5, 6], [0, 1], [1, -1]]
-    codes, changed, _, _ = program.send("f", [(STEP, 1, z) for z in readings])
+    program, f, measurements = Program(tmp_path, {"f": fitted}), reference(fitted), [[5, 6], [0, 1], [1, -1]]
+    codes, changed, _, _ = program.send("f", [(STEP, 1, z) for z in measurements])
     assert (codes[1:] > 0).all() and not changed[1:].any()
-    f.step(readings[0])
-    for z, message in zip(readings[1:], program.errors, strict=True):
+    f.step(measurements[0])
+    for z, message in zip(measurements[1:], program.errors, strict=True):
         with pytest.raises(ke.Refused, match=re.escape(message.partition(": ")[2])) as failure:
             f.step(z)
         assert message.startswith(f"line {failure.value.line}: ")

@@ -45,7 +45,7 @@ def test_the_names_of_a_users_columns_are_in_a_comment(tmp_path):
     trainer.fit(KF(task="se"), datamodule=Custom.from_table(table, problem))
     trainer.save_checkpoint(checkpoint)
     module, header = export(checkpoint, "numpy", tmp_path / "f.py"), export(checkpoint, "c", tmp_path / "My-GPS.h")
-    assert all("A reading is [gps *" in text and "[north, north_velocity]" in text for text in (module, header))
+    assert all("A measurement is [gps *" in text and "[north, north_velocity]" in text for text in (module, header))
     assert runpy.run_path(tmp_path / "f.py")["check"]()
     program = build(tmp_path, '#include "My-GPS.h"\nint main(void) { return !my_gps_check(); }\n')
     assert subprocess.run(program).returncode == 0

@@ -13,7 +13,7 @@ import pytest
 import ke
 from ke import zoo
 from ke.export.python.module import numpy_module
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from tests.ke.export.cases import accelerating, clean_log, custom, error, fitted_for, imported, messy_log, reference
 from tests.problems import kalman_with
 
@@ -87,12 +87,12 @@ SOURCES = {
 @pytest.mark.parametrize("case", SOURCES)
 def test_any_source_means_the_same_in_the_file(case):
     fitted = fitted_for(source := SOURCES[case], "doppler")
-    readings, expected = clean_log(fitted, 6), reference(fitted)
+    measurements, expected = clean_log(fitted, 6), reference(fitted)
     with warnings.catch_warnings(action="error"):
-        settings, given = (np.geterr(), list(warnings.filters)), readings.copy()
+        settings, given = (np.geterr(), list(warnings.filters)), measurements.copy()
         module = imported(fitted)
-        assert error(module.Filter().run(readings), expected.run(readings)) < 1e-9
-        assert settings == (np.geterr(), warnings.filters) and np.array_equal(given, readings)
+        assert error(module.Filter().run(measurements), expected.run(measurements)) < 1e-9
+        assert settings == (np.geterr(), warnings.filters) and np.array_equal(given, measurements)
     assert module.Filter().source == source and module.check()
     assert ("translation" in module.TEXT) == (case in ("future in a line", "class reads global"))
 
@@ -100,8 +100,8 @@ def test_any_source_means_the_same_in_the_file(case):
 @pytest.mark.parametrize("task", ["se", "nsp"])
 def test_a_tracker_sees_the_same_x_and_p(task):
     fitted = replace(accelerating(2, 0.1, task=task), calibration=(2.0, 1.0, 1.0, 3.0, 1.0, 0.5))
-    (readings, time), pair = messy_log(fitted, 14), (imported(fitted).Filter(), reference(fitted))
-    for z, dt in zip(readings, np.diff(time), strict=False):
+    (measurements, time), pair = messy_log(fitted, 14), (imported(fitted).Filter(), reference(fitted))
+    for z, dt in zip(measurements, np.diff(time), strict=False):
         for f in pair:
             f.predict(dt)
             f.update(z)
@@ -141,5 +141,5 @@ def test_model_written_filters(shared):
     sources = [json.loads(line)["source"] for line in (shared / "candidates.jsonl").read_text().splitlines()]
     for source in sources[::12] + [source for source in sources if "scipy" in source]:
         fitted = fitted_for(source)
-        readings = clean_log(fitted, 8)
-        assert error(imported(fitted).Filter().run(readings), reference(fitted).run(readings)) < 1e-9
+        measurements = clean_log(fitted, 8)
+        assert error(imported(fitted).Filter().run(measurements), reference(fitted).run(measurements)) < 1e-9

@@ -8,8 +8,8 @@ from ke.data.doppler import Doppler
 from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
 from ke.engines.batched import TorchEngine
-from ke.filtering.noise import least_squares
-from ke.filtering.trial import Trial
+from ke.filters.dataset import Dataset
+from ke.filters.noise import least_squares
 from ke.language.trace import trace
 from tests import oracle
 
@@ -19,7 +19,9 @@ def problem(name):
     """A system, its noise and its tracks."""
     sizes = {"train_tracks": 20, "validation_tracks": 1, "test_tracks": 1}
     data = Lidar(**sizes) if name == "lidar" else Doppler("free", **sizes)
-    tracks = [(states[:14], readings[:14]) for states, readings in oracle.split(data.splits.train.select(range(3)))]
+    tracks = [
+        (states[:14], measurements[:14]) for states, measurements in oracle.split(data.splits.train.select(range(3)))
+    ]
     return data.system, least_squares(data.system, data.splits.train), Tracks.from_arrays(tracks)
 
 
@@ -29,7 +31,7 @@ def rmse(source, name, task="se", free=None):
     engine = TorchEngine(trace(source, system, free=list(free or {})), system)
     constants = torch.tensor(list((free or {}).values()), dtype=torch.float64)
     with torch.no_grad():
-        return engine.mean_squared_error(Trial(system, task, tracks), noise, constants).sqrt().item()
+        return engine.mean_squared_error(Dataset(system, task, tracks), noise, constants).sqrt().item()
 
 
 def numpy_rmse(source, name, task="se"):

@@ -11,7 +11,7 @@ import torch
 from ke.data.system import System
 from ke.engines.batched import BatchedStep
 from ke.errors import Refused
-from ke.filtering.noise import Noise
+from ke.filters.noise import Noise
 from ke.language.trace import trace
 from tests import oracle
 

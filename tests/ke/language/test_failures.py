@@ -10,7 +10,7 @@ from tests.ke.language.snippets import lines
 
 # `off` is 0.0 at one step of one track, and 1.0 everywhere else.
 FRAME = """def approximate(F, H, Q, R, x, P, z):
-    import scipy.linalg; off = float(z[0] != {reading!r})
+    import scipy.linalg; off = float(z[0] != {measurement!r})
     {code}
     return F @ x, P
 """
@@ -47,8 +47,8 @@ FAILURES = lines("""
 
 
 def source_with(code, reached):
-    reading = problem("lidar")[2].observations[20, 0].item()
-    return FRAME.format(code=code, reading=reading if reached else reading + 0.123)
+    measurement = problem("lidar")[2].observations[20, 0].item()
+    return FRAME.format(code=code, measurement=measurement if reached else measurement + 0.123)
 
 
 @pytest.mark.parametrize(("code", "reason"), [row.split("  # ") for row in FAILURES])

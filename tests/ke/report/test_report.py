@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from ke.cli.main import main
-from ke.filtering.kalman import KALMAN_STEP
+from ke.filters.kalman import KALMAN_STEP
 from ke.report import study_plots
 from ke.report.cells import by_training_size, cells_of, paired_z
 from ke.report.runs import read_runs

@@ -9,9 +9,9 @@ import socket
 import sys
 from unittest import mock
 
-from evolution.judge import Judge
+from evolution.evaluator import Evaluator
 from ke.cli.main import main
-from ke.reproduce import processes
+from ke.cli.reproduce import processes
 
 DATA = "--benchmark lidar --task se --data.train_tracks 20 --data.validation_tracks 10 --data.test_tracks 5"
 SEARCH = f"fit {DATA} --model.islands 2 --model.prompts 1 --model.children 1 --model.iterations 2 --model.restarts 1"
@@ -21,7 +21,7 @@ LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platf
 
 def status_of(line):
     """Without the report, whose plots take longer than the search."""
-    with mock.patch("ke.training.record.add_report"):
+    with mock.patch("ke.cli.record.add_report"):
         try:
             main(shlex.split(line))
         except SystemExit as stop:
@@ -83,5 +83,5 @@ def _run(line, moment, signum):
 
         return call
 
-    Judge.draft, os.fsync = counted(Judge.draft), counted(os.fsync)
+    Evaluator.draft, os.fsync = counted(Evaluator.draft), counted(os.fsync)
     sys.exit(status_of(line))

@@ -30,7 +30,7 @@ COMMANDS = [
     "fit --trainer.logger false",
     "test --trainer.logger false",
     "score filter.py",
-    "apply readings.csv --out out.csv",
+    "apply measurements.csv --out out.csv",
     "export --to numpy --out out.py",
     "export --to c --out out.h",
 ]
@@ -42,7 +42,7 @@ def nothing_runs(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     Path("planted.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w').close()\nclass Thing: pass\n")
     Path("filter.py").write_text(kalman_with())
-    Path("readings.csv").write_text("x,y\n1,2\n2,3\n")
+    Path("measurements.csv").write_text("x,y\n1,2\n2,3\n")
     yield
     sys.modules.pop("planted", None)
     assert not (tmp_path / "ran").exists()
@@ -173,7 +173,7 @@ def test_load_from_checkpoint_builds_no_class_that_the_file_names():
 def test_the_commands_build_no_class_that_the_datas_settings_name(named, capsys):
     checkpoint = torch.load(KEPT, weights_only=True)
     checkpoint[KEY]["benchmark"] = "custom"
-    checkpoint["datamodule_hyper_parameters"] = {"path": "readings.csv", "problem": {"track": named}}
+    checkpoint["datamodule_hyper_parameters"] = {"path": "measurements.csv", "problem": {"track": named}}
     torch.save(checkpoint, "x.ckpt")
     for command in COMMANDS[:3]:
         assert "the problem" in error_of(capsys, f"{command} --ckpt_path x.ckpt")

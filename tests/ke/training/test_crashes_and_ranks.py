@@ -64,7 +64,7 @@ def test_okf_on_two_devices_has_the_figures_of_one(tmp_path):
 
 @pytest.mark.parametrize(("signum", "draft"), [(signal.SIGINT, 9), (signal.SIGTERM, 15)], ids=["Ctrl-C", "SIGTERM"])
 def test_a_signal_reports_the_best_so_far(unbroken, tmp_path, capsys, signum, draft):
-    handler, calls, original = signal.getsignal(signum), [], runs.Judge.draft
+    handler, calls, original = signal.getsignal(signum), [], runs.Evaluator.draft
 
     def signalling(*args):
         calls.append(args)
@@ -73,7 +73,7 @@ def test_a_signal_reports_the_best_so_far(unbroken, tmp_path, capsys, signum, dr
         return original(*args)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runs.Judge, "draft", signalling)
+        patch.setattr(runs.Evaluator, "draft", signalling)
         assert status_of(going_on(SEARCH, tmp_path)) == 128 + signum
     so_far = results(tmp_path)
     assert so_far["interrupted"] is True and so_far["attempts"] and signal.getsignal(signum) == handler

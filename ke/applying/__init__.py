@@ -1,1 +1,0 @@
-"""`apply`: a fitted filter over a log of readings."""

@@ -1,0 +1,1 @@
+"""`apply`: a fitted filter over a log of measurements."""

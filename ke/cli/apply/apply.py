@@ -1,0 +1,88 @@
+"""From a file of measurements to a file of estimates."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import ke
+from ke.atomic import replacing
+from ke.cli.apply.columns import guessed_problem, names_by_reading
+from ke.cli.apply.filtering import filtered
+from ke.cli.apply.output import FORMATS, passed_through, write_table
+from ke.data.logs.log import Log, read_log
+from ke.data.logs.names import listed
+from ke.data.logs.problem import Problem, read_problem
+from ke.data.logs.sources import files_in, open_files, read_sheet
+from ke.data.logs.steps import check_step, cut_at_pauses, median_step
+from ke.errors import InputError
+from ke.filters.system import System
+from ke.training.checkpoints import read_checkpoint
+
+
+def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | None) -> str:
+    """Returns what to tell the user."""
+    files = files_in(measurements)
+    _check_out(out, measurements, [*files, Path(checkpoint), *([problem_file] if problem_file else [])])
+    fitted = ke.load(checkpoint)._fitted
+    system, predicts = fitted.system, fitted.task == "nsp"
+    saved = read_checkpoint(checkpoint).get("Custom", {}) if os.path.isfile(checkpoint) else {}
+    own = read_problem(saved["problem"]) if saved else None
+    log = _read(files, read_problem(problem_file, ("observed",)) if problem_file else own, system, not problem_file)
+    names = own.model().names if own else names_by_reading(system, log.problem.observed)
+    if own and saved["per_step"]:
+        names = [f"{name}_per_step" if i >= len(own.truth) else name for i, name in enumerate(names)]
+    names = [f"next_{name}" if predicts else name for name in names]
+
+    with replacing(out) as draft:
+        x, variances, ahead = (values[log.row_of_cell] for values in filtered(fitted, _in_steps(log, system)))
+        columns = passed_through(log) + [("time_ahead", ahead)] * predicts + list(zip(names, x.T, strict=True))
+        deviations = np.sqrt(np.where(variances >= 0, variances, np.nan))
+        columns += zip([f"{name}_std" for name in names], deviations.T, strict=True)
+        write_table(draft, columns, out.suffix.lower())
+
+    lines = [*log.sheet.remarks, _what_was_read(log, system), f"Wrote {len(x)} rows to {out}."]
+    if predicts:
+        lines.append("Each row is a prediction: its next_ columns are for the row's own time plus time_ahead.")
+    if waiting := np.isnan(x[:, 0]).sum():
+        lines.append(f"{waiting} rows have no estimate, as their track had not yet been read in every channel.")
+    if negative := (~(variances >= 0) & ~np.isnan(x)).sum():
+        lines.append(f"{negative} standard deviations are empty, as the filter's variance was negative.")
+    return "\n".join(lines)
+
+
+def _check_out(out: Path, measurements: Path, inputs: list[Path]) -> None:
+    if out.exists() and any(file.exists() and out.samefile(file) for file in inputs):
+        raise InputError(f"--out {out} would overwrite an input: choose another name")
+    if out.suffix.lower() not in FORMATS:
+        raise InputError(f"--out {out} must name a file that ends in {' or '.join(FORMATS)}")
+    if measurements.resolve() in out.resolve().parents:
+        raise InputError(f"--out {out} is inside {measurements}, where it would be taken for measurements next time")
+
+
+def _read(files: list[Path], problem: Problem | None, system: System, lenient: bool) -> Log:
+    problem = problem or guessed_problem(files[0], system.m)
+    optional = ("track", "time") if lenient else ("track",) * (len(files) > 1)
+    sheet, problem = read_sheet(open_files(files, problem), problem, optional, truth=False)
+    if len(problem.observed) != system.m:
+        raise InputError(
+            f"{problem.name}: observed has {len(problem.observed)} columns, but the filter reads {system.m}"
+        )
+    return read_log(sheet, problem)
+
+
+def _in_steps(log: Log, system: System) -> Log:
+    rows = log.rows
+    if not log.problem.time or rows.first.all():
+        return replace(log, rows=replace(rows, dt=np.full(len(rows), system.dt)))
+    check_step(log.name, median_step(rows), system.dt)
+    rows = cut_at_pauses(rows, system.dt, log.sheet.remarks)
+    return replace(log, rows=rows if system.kinematic else log.in_whole_steps(rows, system.dt))
+
+
+def _what_was_read(log: Log, system: System) -> str:
+    problem, count = log.problem, len(log.labels)
+    tracks = f"{count} track{'s' * (count > 1)}{f' by {problem.track}' if problem.track else ''}"
+    time = f"time in {problem.time}" if problem.time else f"no time column, so each row is a step of {system.dt:g}"
+    return f"Read {listed(problem.observed)}: {tracks}, with {time}."

@@ -1,0 +1,192 @@
+"""problem.yaml: which columns are what, and how the state moves."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ke.data.logs import dates, limits
+from ke.data.logs.motion import ORDERS, Motion, build_motion
+from ke.data.logs.names import choice, key, nearest, shown
+from ke.data.logs.text import first_bytes, read_text
+from ke.data.logs.times import TICKS_A_SECOND
+from ke.errors import InputError
+
+_CHOICES = {
+    "origin": ["meaningful", "arbitrary"],
+    "time_unit": list(TICKS_A_SECOND),
+    "decimal": ["point", "comma"],
+    "date_order": list(dates.ORDERS),
+}
+_NEEDED = {
+    "observed": "the columns of the measurements, as in observed: [gps_x, gps_y]",
+    "truth": "the columns of the true position, as in truth: [x, y]",
+    "motion": f"one of {', '.join(ORDERS)}, or F and H",
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    track: str | None = None
+    time: str | None = None
+    truth: tuple[str, ...] = ()
+    observed: tuple[str, ...] = ()
+    motion: str | dict[str, Any] = ""
+    score: tuple[str, ...] = ()
+    split: str | None = None
+    origin: str | None = None
+    # For what a file does not say about itself.
+    time_unit: str | None = None
+    missing: tuple[str, ...] = ()
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    name: str = field(default="the problem", compare=False)
+
+    @property
+    def columns(self) -> list[str]:
+        names = (self.track, self.time, *self.truth, *self.observed, self.split)
+        return list(dict.fromkeys(name for name in names if name))
+
+    def model(self) -> Motion:
+        try:
+            return build_motion(self.motion, self.truth, self.observed, self.score)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, which `read_problem` takes."""
+        values = {name: getattr(self, name) for name in KEYS}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in values.items() if value}
+
+
+KEYS = [item.name for item in fields(Problem) if item.compare]
+
+
+def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] = tuple(_NEEDED)) -> Problem:
+    where = "the problem" if isinstance(problem, Mapping) else str(problem)
+    settings = problem if isinstance(problem, Mapping) else _load(Path(problem).expanduser())
+    try:
+        values = _values(settings)
+        for name in needed:
+            if not values.get(name):
+                raise InputError(f"the key {name} is missing. It gives {_NEEDED[name]}")
+        found = Problem(**values, name=where)
+        for column in filter(None, (found.track, found.time, found.split)):
+            if [found.track, found.time, found.split, *found.truth, *found.observed].count(column) > 1:
+                raise InputError(f"the column {shown(column)} is named under two keys")
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    return found
+
+
+class _Loader(yaml.BaseLoader):
+    """Every value stays text, so that columns may be named no, on or 010."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
+        names = [name.value for name, _ in node.value if isinstance(name, yaml.ScalarNode)]
+        if len(set(names)) < len(names):
+            raise yaml.MarkedYAMLError(problem=f"the key {max(names, key=names.count)} is given twice")
+        return super().construct_mapping(node, deep)
+
+
+def _load(file: Path) -> Mapping:
+    first_bytes(file)
+    if file.stat().st_size > limits.PROBLEM_BYTES:
+        raise InputError(f"{file} is too large for a problem file, which is a few lines of YAML")
+    text = read_text(file)[0].decode().replace("\xa0", " ").expandtabs(4)
+    try:
+        settings = yaml.load("\n".join("" if line.startswith("```") else line for line in text.split("\n")), _Loader)
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "context_mark", None) or getattr(error, "problem_mark", None)
+        cause = getattr(error, "problem", None) or " ".join(str(error).split())
+        raise InputError(f"{file}{f', line {mark.line + 1}' if mark else ''} is not valid YAML: {cause}") from None
+    if not isinstance(settings, dict):
+        what = "is empty, and" if settings is None else "is no problem file, which"
+        raise InputError(f"{file} {what} needs lines of `key: value` for track, time, truth, observed and motion")
+    return settings
+
+
+def _values(settings: Mapping) -> dict[str, Any]:
+    given = _known(settings, [*KEYS, "F", "H"])
+    if isinstance(given.get("motion"), Mapping):
+        inner = _known(given.pop("motion"), ["F", "H", "score"])
+        if twice := inner.keys() & given.keys():
+            raise InputError(f"{min(twice)} is given both under motion and beside it")
+        given |= {"F": None} | inner
+    values: dict[str, Any] = {}
+    if "F" in given or "H" in given:
+        if given.pop("motion", None) in tuple(ORDERS):
+            raise InputError("give either a named motion, or F and H")
+        values["motion"] = {name: _matrix(name, given.pop(name, None)) for name in ("F", "H")}
+    for name, value in given.items():
+        if name in ("truth", "observed", "score", "missing"):
+            values[name] = _words(name, value)
+        elif name == "motion":
+            values[name] = choice(value, list(ORDERS), "motion, unless it holds F and H,")
+        elif name in _CHOICES:
+            values[name] = choice({".": "point", ",": "comma"}.get(_word(name, value), value), _CHOICES[name], name)
+        else:
+            values[name] = _word(name, value)
+    try:
+        "".encode(values.get("encoding", "utf-8"))
+    except (LookupError, ValueError):
+        raise InputError(f"{shown(values['encoding'])} is not an encoding, such as cp1252 or gbk") from None
+    return values
+
+
+def _known(settings: Mapping, keys: list[str]) -> dict[str, Any]:
+    known, found = {key(name): name for name in keys}, {}
+    for name, value in settings.items():
+        if key(str(name)) not in known:
+            raise InputError(f"{shown(name)} is not a key.{nearest(str(name), keys)} The keys: {', '.join(keys)}")
+        if known[key(str(name))] in found:
+            raise InputError(f"the key {name} is given twice")
+        if value is not None and not (isinstance(value, str) and value in ("null", "~")):
+            found[known[key(str(name))]] = value
+    return found
+
+
+def _word(name: str, value: Any) -> str:
+    if not isinstance(value, str | int | float | np.number):
+        raise InputError(f"{name} takes {'a list of names' if name in ('truth', 'observed') else 'a single value'}")
+    if not str(value).strip():
+        raise InputError(f"{name} has no value")
+    return str(value).strip()
+
+
+def _words(name: str, value: Any) -> tuple[str, ...]:
+    items = value.split(",") if isinstance(value, str) else value
+    items = items if isinstance(items, list | tuple | np.ndarray) else [items]
+    words = tuple(_word(name, item) for item in items if name != "missing" or item != "")
+    if len(set(words)) < len(words):
+        raise InputError(f"{name} has {shown(max(words, key=words.count))} twice")
+    return words
+
+
+def _matrix(name: str, value: Any) -> list[list[float]]:
+    if value is None:
+        raise InputError(f"{name} is missing: an explicit motion needs both F and H")
+    rows = value.tolist() if isinstance(value, np.ndarray) else value
+    rows = rows if isinstance(rows, list | tuple) else [rows]
+    rows = rows if rows and all(isinstance(row, list | tuple) for row in rows) else [rows]
+    if max(len(rows), *map(len, rows)) > limits.STATE:
+        raise InputError(f"{name} is {len(rows)} by {len(rows[0])}, but the limit of a state is {limits.STATE}")
+    for i, row in enumerate(rows, start=1):
+        if len(row) != len(rows[0]):
+            raise InputError(f"row {i} of {name} has {len(row)} numbers, but row 1 has {len(rows[0])}")
+    return [[_entry(name, i, entry) for entry in row] for i, row in enumerate(rows, start=1)]
+
+
+def _entry(name: str, row: int, entry: Any) -> float:
+    try:
+        if abs(float(entry)) < limits.MAGNITUDE:
+            return float(entry)
+    except (TypeError, ValueError):
+        pass
+    what = shown(entry) if isinstance(entry, str | float) else "a list"
+    raise InputError(f"row {row} of {name} has {what}, but needs finite numbers, as in {name}: [[1, 0.1], [0, 1]]")

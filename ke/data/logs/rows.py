@@ -1,0 +1,81 @@
+"""Tracks end to end in NumPy, and the ways to cut them. Nothing loops over tracks, as there may be very many."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Rows:
+    first: np.ndarray  # whether the row starts a track
+    label: np.ndarray  # the track in the log that it is from
+    cell: np.ndarray  # its row in the sheet; -1 for one that fills a gap
+    split: np.ndarray
+    dt: np.ndarray  # the time since the row before; meaningless in a track's first row
+    truth: np.ndarray
+    measurements: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, index: np.ndarray | slice) -> "Rows":
+        if isinstance(index, slice):
+            return Rows(**{name: values[index] for name, values in vars(self).items()})
+        if index.dtype == bool and index.all():
+            return self
+        index = np.flatnonzero(index) if index.dtype == bool else index
+        return Rows(**{name: values.take(index, axis=0) for name, values in vars(self).items()})
+
+    @property
+    def track(self) -> np.ndarray:
+        return self.first.cumsum() - 1
+
+    @property
+    def lengths(self) -> np.ndarray:
+        return np.diff(np.flatnonzero(self.first), append=len(self))
+
+    @property
+    def paired(self) -> np.ndarray:
+        """Whether the row has both some truth and some measurement."""
+        return ~np.isnan(self.truth.T, order="C").all(axis=0) & ~np.isnan(self.measurements.T, order="C").all(axis=0)
+
+    def cut(self, before: np.ndarray) -> "Rows":
+        return replace(self, first=self.first | before)
+
+    def count(self, marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row, the marked rows of its track up to it and in all."""
+        track, total = self.track, marked.cumsum()
+        return total - (total - marked)[self.first][track], np.bincount(track, marked).astype(int)[track]
+
+    def started(self) -> "Rows":
+        """Each track as `from_first_measurement` starts it."""
+        if not np.isnan(self.measurements[self.first]).any():
+            return self
+        index = np.arange(len(self))
+        start = np.maximum.accumulate(np.where(self.first, index, 0))
+        latest = np.maximum.accumulate(np.where(np.isnan(self.measurements), -1, index[:, None]), axis=0)
+        running = latest.min(axis=1) >= start
+        first = running & (self.first | ~np.roll(running, 1))
+        measurements = self.measurements.copy()
+        measurements[first] = np.take_along_axis(self.measurements, latest[first], axis=0)
+        return replace(self, first=first, measurements=measurements)[running]
+
+    def filled(self, steps: np.ndarray, step: float) -> "Rows":
+        """With empty rows before each that is several steps after the last."""
+        rows = self[np.repeat(np.arange(len(self)), steps)]
+        added = np.ones(len(rows), bool)
+        added[steps.cumsum() - 1] = False
+        rows.truth[added], rows.measurements[added], rows.cell[added] = np.nan, np.nan, -1
+        return replace(rows, dt=np.full(len(rows), step))
+
+    def rate(self, values: np.ndarray, step: float) -> np.ndarray:
+        """The change in a step, as np.gradient gives it between the known values of each track."""
+        known = np.flatnonzero(~np.isnan(values))
+        spans = np.diff(np.where(self.first, 1.0, self.dt / step).cumsum()[known])
+        slopes = np.where(np.diff(self.track[known]) == 0, np.diff(values[known]) / spans, np.nan)
+        before, after = np.append(np.nan, slopes), np.append(slopes, np.nan)
+        back, ahead = np.append(1.0, spans), np.append(spans, 1.0)
+        central = (before * ahead + after * back) / (back + ahead)
+        rates = np.full(len(values), np.nan)
+        rates[known] = np.where(np.isnan(before), after, np.where(np.isnan(after), before, central))[: len(known)]
+        return rates

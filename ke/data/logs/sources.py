@@ -1,0 +1,141 @@
+"""From a file, a folder or arrays to one sheet with the problem's columns."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ke.data.logs import limits
+from ke.data.logs.arrays import Arrays, Parquet, read_npz
+from ke.data.logs.delimited import Delimited
+from ke.data.logs.header import is_number
+from ke.data.logs.names import find, key, listed, natural, nearest, shown
+from ke.data.logs.numbers import is_missing, present
+from ke.data.logs.problem import Problem
+from ke.data.logs.sheet import Sheet, Source, matches
+from ke.data.logs.text import first_bytes
+from ke.errors import InputError
+
+_TABLES, _MAYBE_TABLES = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npz"}, {".txt", ".dat", ".log"}
+
+
+def files_in(path: Path) -> list[Path]:
+    """The file itself, or the tables in a folder and below it, in order of name."""
+    if not path.is_dir():
+        if not path.exists():
+            beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
+            raise InputError(f"there is no file or folder {path}.{nearest(path.name, beside)}")
+        return [path]
+    found = []
+    for folder, folders, names in os.walk(path):
+        folders[:] = [name for name in folders if not name.startswith((".", "__"))]
+        found += [Path(folder, name) for name in names if not name.startswith((".", "~$"))]
+    for suffixes in _TABLES, _MAYBE_TABLES:
+        if files := [file for file in found if _suffix(file) in suffixes]:
+            limits.check_bytes(path, sum(file.stat().st_size for file in files if file.exists()))
+            return sorted(files, key=lambda file: (natural(str(file.with_suffix(""))), file))
+    raise InputError(f"the folder {path} has no CSV, TSV, Parquet or NPZ file")
+
+
+def _suffix(file: Path) -> str:
+    return (file.with_suffix("") if file.suffix.lower() in (".gz", ".bz2", ".xz") else file).suffix.lower()
+
+
+def open_files(files: list[Path], problem: Problem) -> Iterator[Source]:
+    for file in files:
+        if first_bytes(file).startswith(b"PAR1") or _suffix(file) in (".parquet", ".pq"):
+            yield Parquet(file)
+        elif _suffix(file) == ".npz":
+            yield read_npz(file)
+        else:
+            yield Delimited(file, problem.columns, problem.encoding)
+
+
+def read_sheet(
+    sources: Iterable[Source], problem: Problem, optional: tuple[str, ...] = (), truth: bool = True
+) -> tuple[Sheet, Problem]:
+    """The problem comes back as the first source makes it. Keys that are `optional` are dropped if it lacks them."""
+    sheets: list[Sheet] = []
+    rows = 0
+    for source in sources:
+        if not sheets:
+            problem = _adapted(problem, source, optional)
+            if truth:
+                problem.model()  # its mistakes need not wait for the cells
+            else:
+                problem = replace(problem, truth=(), split=None)
+        sheets.append(Sheet.of(source, _columns(source, problem)))
+        rows += len(sheets[-1].rows)
+        limits.check_rows(source.name if len(sheets) == 1 else "the folder", rows)
+    sheet = sheets[0] if len(sheets) == 1 else Sheet.joined(sheets)
+    if problem.track or problem.time:  # or else an empty row is a step without a measurement
+        sheet = _without_empty_rows(sheet)
+    sheet = _without_headings(sheet, problem)
+    if not len(sheet.rows):
+        raise InputError(f"{sheet.files[0]} has a header but no rows")
+    return sheet, problem
+
+
+def _adapted(problem: Problem, source: Source, optional: tuple[str, ...]) -> Problem:
+    if isinstance(source, Arrays):
+        problem = replace(problem, track=problem.track or ("track" if source.implies_tracks else None))
+        problem = replace(
+            problem, truth=source.spelled_out(problem.truth), observed=source.spelled_out(problem.observed)
+        )
+    # A column that the problem does not explain may be the absent one under another name.
+    if {key(name) for name in source.header} <= {"", *map(key, problem.columns)}:
+        for name in optional:
+            if getattr(problem, name) and find(getattr(problem, name), source.header, source.name) is None:
+                problem = replace(problem, **{name: None})  # type: ignore[arg-type]
+    return problem
+
+
+def _columns(source: Source, problem: Problem) -> dict[str, int]:
+    found = {name: find(name, source.header, source.name) for name in problem.columns}
+    columns: dict[str, int] = {}
+    for name, index in found.items():
+        if index is None and source.separator and source.header[0] == "1":
+            raise InputError(f"{source.name} has no header row to name the column {shown(name)}")
+        if index is None:
+            free = [other for i, other in enumerate(source.header) if i not in found.values()]
+            hint = nearest(name, free)
+            raise InputError(f"{source.name} has no column {shown(name)}.{hint} Its columns: {listed(source.header)}")
+        if index in columns.values():
+            raise InputError(f"{source.name} has one column {shown(source.header[index])} for two names of the problem")
+        columns[name] = index
+    return columns
+
+
+def _without_empty_rows(sheet: Sheet) -> Sheet:
+    filled = np.zeros(len(sheet.rows), bool)
+    for name in sheet.columns:
+        if not filled.all():
+            filled |= present(sheet.text(name)).is_valid().to_numpy()
+    return sheet.where(filled)
+
+
+def _without_headings(sheet: Sheet, problem: Problem) -> Sheet:
+    """Drops a row of units below the header, and the header where joined files repeat it."""
+    probe, keep = problem.observed[0], np.ones(len(sheet.rows), bool)
+    if sheet.columns[probe].type != pa.string():
+        return sheet
+    text = sheet.text(probe)
+    wordy = ~matches(text, r"(?s)[-+.,]*\d.*|(?i:|nan?|n/a|null|none)") | pc.equal(text, probe).to_numpy()
+    for word in pc.unique(text.filter(wordy))[:100].to_pylist():
+        if is_missing(word, problem.missing):
+            wordy &= pc.not_equal(text, word).to_numpy()
+    measured = [name for name in (problem.time, *problem.truth, *problem.observed) if name]
+    for row in np.flatnonzero(wordy).tolist():
+        cells = {name: str(sheet.columns[name][row].as_py()) for name in measured}
+        on_top = row == 0 or sheet.file_of_row[row - 1] != sheet.file_of_row[row] or not keep[row - 1]
+        if not all(key(cell) == key(name) for name, cell in cells.items()):
+            if not on_top or len(cells) < 2 or any(is_number(cell[:2]) for cell in cells.values()):
+                break  # it is reported as no number
+            if keep.all():
+                sheet.remarks.append(f"Skipped row {sheet.rows[row]}, which holds units or other words.")
+        keep[row] = False
+    return sheet.where(keep)
