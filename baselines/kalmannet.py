@@ -1,5 +1,6 @@
 """KalmanNet (Revach et al., 2022): a Kalman filter whose gain comes from a recurrent network."""
 
+from baselines.networks.extended_gain import ExtendedGain
 from baselines.networks.learned_gain import LearnedGain
 from baselines.networks.module import NetworkModule
 from ke.data.system import System, Task
@@ -44,4 +45,6 @@ class KalmanNet(NetworkModule):
         self.check_settings()
 
     def build(self, system: System) -> LearnedGain:
-        return LearnedGain(system, *(self.hparams[name] for name in self.architecture))
+        return (ExtendedGain if system.has_own_model else LearnedGain)(
+            system, *(self.hparams[name] for name in self.architecture)
+        )

@@ -46,7 +46,7 @@ class Paper(FilterModule):
         train = self.dataset("train", tracks)
         validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
         source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
-        self.filters["okf"], _ = converged_okf(self.filters["kf"], train, self.engine)
+        self.filters["okf"] = converged_okf(self.filters["kf"], train, validation, self.engine).fitted
         unfitted = [replace(self.filters[name], source=source) for name in ("kf", "okf")]
         errors = {option: self._error(option, validation) for option in unfitted}
         self.filters["paper_unfitted"] = min(errors, key=errors.__getitem__)
@@ -64,9 +64,11 @@ class Paper(FilterModule):
             return math.inf
 
     def _fitted(self, start: Fitted, dataset: Dataset) -> Fitted:
-        engine, noise = start.engine(self.engine, self.device), start.noise.to(self.device)
+        runner, parameters = start.runner(dataset, self.engine), start.parameters.to(self.device)
         try:
-            noise, _ = fit(engine, dataset, noise, noise.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE)
+            parameters, _ = fit(
+                runner, dataset, parameters, parameters.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE
+            )
         except Refused:
             return start
-        return replace(start, noise=noise)
+        return replace(start, parameters=parameters)

@@ -21,7 +21,7 @@ from evolution.sampler import Sampler
 from evolution.weaknesses import weaknesses
 from evolution.workers import Workers, as_they_finish, results
 from ke.errors import Refused
-from ke.filters.noise import Noise
+from ke.filters.parameters import Parameters
 
 _HOPELESS = 3  # times the start's error
 _REFUSALS_SHOWN = 3
@@ -47,13 +47,13 @@ class Breeder:
     ) -> None:
         self.sampler, self.workers, self.evaluator, self.ranks = sampler, workers, workers.evaluator, workers.ranks
         self.population, self.counters, self.start, self.children = population, counters, start, children
-        self._bound, self._first_noise, behaviour = self.ranks.first(self._footing)
+        self._bound, self._first_parameters, behaviour = self.ranks.first(self._footing)
         counters.behaviours.setdefault(behaviour)
         self._weaknesses = functools.lru_cache(1024)(self._weaknesses_of)
 
-    def _footing(self) -> tuple[float, Noise, str]:
+    def _footing(self) -> tuple[float, Parameters, str]:
         evaluator, start = self.evaluator, self.start
-        draft = evaluator.draft(start.source, start.noise)
+        draft = evaluator.draft(start.source, start.parameters)
         bound = _HOPELESS * evaluator.rmse(draft, evaluator.probe)
         # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
         # nearer to least squares does as well, it gives new structures a much better start.
@@ -62,7 +62,7 @@ class Breeder:
             draft = (
                 near if math.isclose(evaluator.rmse(near, evaluator.train), start.train_rmse, rel_tol=2e-3) else draft
             )
-        return bound, draft.noise.to("cpu"), evaluator.behaviour(draft)
+        return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
     def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
         """`ahead` are asked for too, and are to be the first families of the next call."""
@@ -101,7 +101,12 @@ class Breeder:
     def _assess(self, sources: Sequence[str], parent: Candidate) -> list[Future[Outcome]]:
         # Knowing them only saves a worker the fitting, so the latest will do.
         latest = set(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
-        settings = parent.noise if parent.id else self._first_noise, self.sampler.problem.max_lines, self._bound, latest
+        settings = (
+            parent.parameters if parent.id else self._first_parameters,
+            self.sampler.problem.max_lines,
+            self._bound,
+            latest,
+        )
         skipped: Future[Outcome] = Future()
         skipped.set_result(None)
         return [
@@ -137,7 +142,7 @@ class Breeder:
             self.counters.refusals = [*others, refusal.reason][-_REFUSALS_SHOWN:]
 
     def _weaknesses_of(self, parent: Candidate) -> str:
-        draft = self.evaluator.draft(parent.source, parent.noise)
+        draft = self.evaluator.draft(parent.source, parent.parameters)
         return weaknesses(
-            self.evaluator.train, draft.engine.estimate(self.evaluator.train, draft.noise, draft.constants)
+            self.evaluator.train, draft.runner.estimate(self.evaluator.train, draft.parameters, draft.constants)
         )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ke.filters.noise import Noise
+from ke.filters.parameters import Parameters
 
 Status = Literal["scored", "duplicate", "hopeless", "refused", "empty"]
 
@@ -11,7 +11,7 @@ Status = Literal["scored", "duplicate", "hopeless", "refused", "empty"]
 @dataclass(frozen=True, eq=False)
 class Candidate:
     source: str
-    noise: Noise
+    parameters: Parameters
     train_rmse: float
     validation_rmse: float
     size: int
@@ -19,11 +19,13 @@ class Candidate:
     proposers: tuple[str, ...] = ()  # all that it descends from, its own last
 
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {"noise": self.noise.to("cpu")._asdict()}
+        plain = {name: value for name, value in vars(self).items() if name != "parameters"}
+        return plain | {"noise": self.parameters.to_dict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Candidate":
-        return cls(**saved | {"noise": Noise(**saved["noise"])})
+        plain = {name: value for name, value in saved.items() if name != "noise"}
+        return cls(**plain, parameters=Parameters(**saved["noise"]))
 
 
 @dataclass(frozen=True)

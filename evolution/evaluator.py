@@ -12,14 +12,14 @@ from torch import Tensor
 
 from evolution.candidate import Candidate
 from evolution.syntax.program import line_count, size
-from ke.engines.base import Engine
-from ke.engines.choice import EngineName, engine_for
+from ke.engines.choice import EngineName
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.fit import fit
-from ke.filters.noise import Noise, least_squares, positive_definite
-from ke.language.constants import rounded, trace_for_fitting, with_numbers
-from ke.language.trace import trace
+from ke.filters.noise import least_squares, positive_definite
+from ke.filters.parameters import Parameters
+from ke.filters.runner import Runner
+from ke.language.constants import rounded, with_numbers
 
 _MOST_STEPS = 100_000
 _PROBE_STEPS = 1000
@@ -61,8 +61,8 @@ class Draft:
     """A source that runs, before fitting."""
 
     source: str
-    noise: Noise
-    engine: Engine
+    parameters: Parameters
+    runner: Runner
     numbers: list[ast.Constant]
     constants: Tensor
     errors: dict[Dataset, float] = field(default_factory=dict)
@@ -85,28 +85,26 @@ class Evaluator:
         self.device = train.tracks.states.device
         self.probe, self._sample = _part_of(train, _PROBE_STEPS, 8), _part_of(train, _SAMPLE_STEPS, 32)
 
-    def draft(self, source: str, noise: Noise) -> Draft:
-        system = self.train.system
-        if self.fit_iterations:
-            step, numbers = trace_for_fitting(source, system, self.memory_size, self.train.task)
-        else:
-            step, numbers = trace(source, system, self.memory_size, task=self.train.task), []
-        noise = noise.to(self.device)
-        constants = noise.Q.new_tensor([number.value for number in numbers])
-        return Draft(source, noise, engine_for(step, system, self.engine, self.device), numbers, constants)
+    def draft(self, source: str, parameters: Parameters) -> Draft:
+        runner = Runner(source, self.train, self.memory_size, self.engine, free=self.fit_iterations > 0)
+        parameters = parameters.to(self.device)
+        constants = parameters.Q.new_tensor([number.value for number in runner.numbers])
+        return Draft(source, parameters, runner, runner.numbers, constants)
 
     @torch.no_grad()
     def rmse(self, draft: Draft, dataset: Dataset) -> float:
         if dataset not in draft.errors:
             draft.errors[dataset] = math.sqrt(
-                draft.engine.mean_squared_error(dataset, draft.noise, draft.constants).item()
+                draft.runner.mean_squared_error(dataset, draft.parameters, draft.constants).item()
             )
         return draft.errors[dataset]
 
-    def started(self, source: str, noise: Noise, others: list[Noise]) -> Draft:
+    def started(self, source: str, parameters: Parameters, others: list[Parameters]) -> Draft:
         """With `noise`, unless one of the others is clearly better: what suits one structure may not suit the next."""
-        draft = self.draft(source, noise)
-        options = [replace(draft, noise=other.to(self.device), errors={}) for other in others if self.fit_iterations]
+        draft = self.draft(source, parameters)
+        options = [
+            replace(draft, parameters=other.to(self.device), errors={}) for other in others if self.fit_iterations
+        ]
 
         def error(option: Draft) -> float:
             try:
@@ -122,7 +120,7 @@ class Evaluator:
         if len(draft.constants):
             constants = draft.constants.clone().requires_grad_()
             with torch.enable_grad():
-                error = draft.engine.mean_squared_error(self.probe, draft.noise, constants)
+                error = draft.runner.mean_squared_error(self.probe, draft.parameters, constants)
             with contextlib.suppress(RuntimeError):  # torch has no derivative of some decompositions
                 slopes = (torch.autograd.grad(error, constants)[0] / error.detach()).abs().tolist()
         telling = sorted(f"{slope:.4e}" for slope in slopes if slope > 1e-9)
@@ -133,31 +131,33 @@ class Evaluator:
         if not self.fit_iterations:
             return draft
         settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
-        slow = self.device.type == "cpu" and draft.engine.name == "torch" != self.engine
+        slow = self.device.type == "cpu" and draft.runner.name == "torch" != self.engine
         try:
-            noise, constants = fit(
-                draft.engine, self._sample if slow else self.train, draft.noise, draft.constants, *settings
+            parameters, constants = fit(
+                draft.runner, self._sample if slow else self.train, draft.parameters, draft.constants, *settings
             )
         except RuntimeError:  # as above, so it is judged as written
             return draft
         values = [rounded(value, digits) for value in constants.tolist()]
         source = with_numbers(draft.source, draft.numbers, values)
-        return Draft(source, noise, draft.engine, [], constants.new_tensor(values))
+        return Draft(source, parameters, draft.runner, [], constants.new_tensor(values))
 
     def score(self, draft: Draft) -> Candidate:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
-        return Candidate(draft.source, draft.noise.to("cpu"), *errors, size(draft.source))
+        return Candidate(draft.source, draft.parameters.to("cpu"), *errors, size(draft.source))
 
-    def rewritten(self, source: str, noise: Noise, effort: int, digits: int) -> Candidate:
+    def rewritten(self, source: str, parameters: Parameters, effort: int, digits: int) -> Candidate:
         """Fitted, and scored from the text that this leaves. With no effort its constants are only rounded."""
-        fitted = self.fitted(self.draft(source, noise), effort, digits)
-        return self.score(self.draft(fitted.source, fitted.noise))
+        fitted = self.fitted(self.draft(source, parameters), effort, digits)
+        return self.score(self.draft(fitted.source, fitted.parameters))
 
-    def assess(self, source: str, noise: Noise, max_lines: int | None, bound: float, known: set[str]) -> Assessment:
+    def assess(
+        self, source: str, parameters: Parameters, max_lines: int | None, bound: float, known: set[str]
+    ) -> Assessment:
         """All stages for a child. `bound` is the most error on a few tracks that is let through."""
         if max_lines and line_count(source) > max_lines:
             raise Refused(f"the source is longer than {max_lines} lines")
-        draft = self.started(source, noise, [self.least_squares])
+        draft = self.started(source, parameters, [self.least_squares])
         if self.rmse(draft, self.probe) > bound:
             raise Hopeless("its error on a few tracks is far above the start's")
         written = self.behaviour(draft)

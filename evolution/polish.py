@@ -10,7 +10,7 @@ from evolution.syntax.program import outline_of
 from evolution.syntax.simplify import Departure, departures
 from evolution.syntax.tidy import renumbered
 from evolution.workers import Workers
-from ke.filters.noise import Noise
+from ke.filters.parameters import Parameters
 
 _NEGLIGIBLE = 3e-4  # a part must take this share off the train RMSE to stay
 _DIGITS = 3
@@ -53,7 +53,7 @@ class Polisher:
         return pruned
 
     def _without(self, candidate: Candidate, parts: list[Departure]) -> list[tuple[Departure, Candidate]]:
-        calls = [(part.removed_from(candidate.source), candidate.noise, self._start.noise) for part in parts]
+        calls = [(part.removed_from(candidate.source), candidate.parameters, self._start.parameters) for part in parts]
         outcomes = self._workers.map(_refit, calls)
         return [
             (part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Candidate)
@@ -63,7 +63,7 @@ class Polisher:
         """The last tries are for a long fit that overfits, and for constants that need more digits."""
         for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
             (final,) = self._workers.map(
-                Evaluator.rewritten, [(renumbered(candidate.source), candidate.noise, effort, digits)]
+                Evaluator.rewritten, [(renumbered(candidate.source), candidate.parameters, effort, digits)]
             )
             if isinstance(final, Candidate) and final.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE):
                 if final.validation_rmse <= candidate.validation_rmse * (1 + 3 * _NEGLIGIBLE) and self._acceptable(
@@ -73,9 +73,9 @@ class Polisher:
         return candidate
 
 
-def _refit(evaluator: Evaluator, source: str, noise: Noise, start: Noise) -> Candidate:
+def _refit(evaluator: Evaluator, source: str, parameters: Parameters, start: Parameters) -> Candidate:
     return evaluator.score(
-        evaluator.fitted(evaluator.started(source, noise, [start, evaluator.least_squares]), effort=2)
+        evaluator.fitted(evaluator.started(source, parameters, [start, evaluator.least_squares]), effort=2)
     )
 
 

@@ -12,6 +12,7 @@ from evolution.proposers.base import Problem, Request
 from evolution.replies import ENTRY
 from ke.data.system import Matrix
 from ke.errors import InputError
+from ke.filters.contract import EXTRAS
 from ke.language.parsing import syntax_tree
 from ke.paths import CONF
 
@@ -65,6 +66,7 @@ class Prompter:
                 change=change,
                 max_lines=problem.max_lines,
                 fitted=problem.fitted,
+                gaps=problem.gaps,
                 weaknesses=request.weaknesses,
                 refusals=request.refusals,
             )
@@ -72,24 +74,28 @@ class Prompter:
             raise InputError(f"The prompt template {self.path} failed: {error}") from error
         prefill = ""
         if self.prefill:
-            parameters = _parameters(parents[-1].source)
+            parameters, keywords = _parameters(parents[-1].source)
             if len(parameters) == 7 and change in self.changes["with_memory"]:
                 parameters.append("memory")
+            keywords += ["u"] * (change in self.changes["with_inputs"] and "u" not in keywords)
+            parameters += ["*", *keywords] * bool(keywords)
             prefill = f"```python\ndef {ENTRY}({', '.join(parameters)}):\n"
         return Prompt(text.strip(), prefill, request.seed)
 
     def _draw_change(self, problem: Problem, seed: int) -> str:
         with_memory = self.changes["with_memory"] if problem.memory_size else []
-        return random.Random(seed).choice(self.changes["general"] + with_memory)
+        with_inputs = self.changes["with_inputs"] if problem.system.inputs else []
+        return random.Random(seed).choice(self.changes["general"] + with_memory + with_inputs)
 
 
 def _format(matrix: Matrix) -> str:
     return "[" + ",".join("[" + ",".join(f"{value:.6g}" for value in row) + "]" for row in matrix) + "]"
 
 
-def _parameters(source: str) -> list[str]:
-    """A parent's own names, because the model will go on with that parent's body."""
+def _parameters(source: str) -> tuple[list[str], list[str]]:
+    """A parent's own names, by position and by keyword, because the model will go on with that parent's body."""
     for node in reversed(syntax_tree(source).body):
         if isinstance(node, ast.FunctionDef) and node.name == ENTRY:
-            return [argument.arg for argument in node.args.posonlyargs + node.args.args]
-    return ["F", "H", "Q", "R", "x", "P", "z"]
+            keywords = [argument.arg for argument in node.args.kwonlyargs if argument.arg in EXTRAS]
+            return [argument.arg for argument in node.args.posonlyargs + node.args.args], keywords
+    return ["F", "H", "Q", "R", "x", "P", "z"], []

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from lightning import Callback
 
-from baselines.okf import converged_okf
+from baselines.okf import Converged, converged_okf
 from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
@@ -31,10 +31,9 @@ from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError
+from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
-from ke.filters.noise import Noise
 from ke.language.files import read_source
-from ke.language.trace import MEMORY_SIZE
 from ke.training.checkpoints import damage_reported
 from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
@@ -72,7 +71,7 @@ class Search(FilterModule):
         token_budget: End the search once a language model has read and written this many tokens.
     """
 
-    resumes_mid_epoch = True
+    resumes_mid_epoch = writes_report = True
     evaluator: Evaluator
     workers: Workers | None = None
     _breeder: Breeder | None = None
@@ -143,8 +142,8 @@ class Search(FilterModule):
         )
         self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
         if self.start is None:
-            noise, self.okf_curve, self.start = self.ranks.first(lambda: self._begin(train))
-            self.filters["okf"] = replace(self.filters["kf"], noise=noise)
+            okf, self.start = self.ranks.first(lambda: self._begin(train, validation))
+            self.filters["okf"], self.notes["okf"], self.okf_curve = okf
             self.adopt(self.start, {})
             for island in range(len(self.population.islands)):
                 self.population.add(island, self.start)
@@ -155,16 +154,16 @@ class Search(FilterModule):
             settings["memory_size"],
             settings["fit_iterations"] > 0,
             settings["max_lines"],
+            train.conditions.seen != "all",
         )
         cache = ReplyCache(Path(self.ranks.first(lambda: self.trainer.default_root_dir)), self.ranks.rank)
         sampler = Sampler(self.proposer, problem, cache)
         self._breeder = Breeder(sampler, self.workers, self.population, self.counters, self.start, settings["children"])
 
-    def _begin(self, train: Dataset) -> tuple[Noise, list[float], Candidate]:
-        okf, curve = converged_okf(self.filters["kf"], train, self.engine)
-        base = okf if self.method == "oke" else self.filters["kf"]
-        start = self.evaluator.score(self.evaluator.draft(base.source, base.noise))
-        return okf.noise.to("cpu"), curve, start
+    def _begin(self, train: Dataset, validation: Dataset) -> tuple[Converged, Candidate]:
+        okf = converged_okf(self.filters["kf"], train, validation, self.engine)
+        base = okf.fitted if self.method == "oke" else self.filters["kf"]
+        return okf, self.evaluator.score(self.evaluator.draft(base.source, base.parameters))
 
     def close(self) -> None:
         self.proposer.close()
@@ -222,8 +221,12 @@ class Search(FilterModule):
     def adopt(self, winner: Candidate, failures: dict[int, str]) -> None:
         """Make this the module's filter. `failures` are those that the stress tests have ruled out."""
         own = self.filters.get(self.method)
-        if own is None or own.source != winner.source or own.noise is not winner.noise:  # keeps a calibration
-            changes = {"source": winner.source, "noise": winner.noise, "memory_size": self.hparams["memory_size"]}
+        if own is None or own.source != winner.source or own.parameters is not winner.parameters:  # keeps a calibration
+            changes = {
+                "source": winner.source,
+                "parameters": winner.parameters,
+                "memory_size": self.hparams["memory_size"],
+            }
             self.filters[self.method] = replace(self.filters["kf"], **changes)
         self.verdict = {
             "id": winner.id,
@@ -247,6 +250,14 @@ class Search(FilterModule):
             **self.counters.totals(),
             "front": [{key: getattr(member, key) for key in keys} for member in self.population.front],
         }
+
+    def evidence(self) -> dict[str, Any]:
+        start = self.start
+        return {"start": {"train_rmse": start.train_rmse, "validation_rmse": start.validation_rmse}} if start else {}
+
+    def check_seed(self, seed: int, checkpoint: dict[str, Any]) -> None:
+        if seed != (own := checkpoint.get("search", {}).get("seed", seed)):
+            raise InputError(f"the search began with --seed {own}, and goes on with that")
 
     def story(self) -> str:
         return story(self.details())

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ke.filters.angles import wrapped
 from ke.filters.dataset import Dataset
 
 
@@ -12,12 +13,14 @@ def weaknesses(dataset: Dataset, estimates: Tensor) -> str:
     if len(errors) < 3:
         return ""
     before = estimates[(rows - 1).clamp(min=0)]
-    prior = before if dataset.task == "nsp" else system.moved(before, dataset.spans[rows] if system.timed else None)
-    innovations = (tracks.observations[rows] - system.observe(prior)).norm(dim=-1)
+    spans, u = dataset.spans[rows] if system.timed else None, dataset.inputs[rows]
+    prior = before if dataset.task == "nsp" else system.moved(before, spans, u)
+    innovations = wrapped(tracks.observations[rows] - system.observe(prior, u), system.measurement_periods).norm(dim=-1)
+    filtered = dataset.measured[rows] & (tracks.time_of_row[rows] > 0)
     measures = {
         "step of the track": tracks.time_of_row[rows].double(),
         "distance from the origin": dataset.targets.norm(dim=-1).cpu(),
-        "size of the innovation": torch.where(dataset.present[rows], innovations.cpu(), torch.nan),
+        "size of the innovation": torch.where(filtered, innovations.cpu(), torch.nan),
     }
     lines = []
     for name, measure in measures.items():

@@ -22,7 +22,7 @@ def observation_matrix(system, z):
 
 def run(function, system, task, noise, measurements, memory_size=8):
     """One track's estimates."""
-    Q, R, P = (np.array(matrix.tolist()) for matrix in noise)
+    Q, R, P = (np.array(matrix.tolist()) for matrix in noise[:3])
     F = np.array(system.F)
     parameters = list(inspect.signature(function).parameters.values())
     remembers = len(parameters) > 7 and parameters[7].name == "memory"

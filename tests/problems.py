@@ -9,6 +9,7 @@ from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
+from ke.filters.tracing import FilterSource, trace_protocol
 
 
 def small_lidar(tracks=40):
@@ -33,6 +34,11 @@ def holed(tracks, share):
     lost = torch.rand(len(tracks.states), generator=torch.Generator().manual_seed(0)) < share
     tracks.observations[lost & (tracks.time_of_row > 0)] = torch.nan
     return tracks
+
+
+def trace(source, system, memory_size=8, free=(), task="se"):
+    """The graph of a step on a row with a complete measurement."""
+    return trace_protocol("step", system, task, source=FilterSource(source, memory_size, free))
 
 
 def kalman_with(*lines, task="se", before="    S = "):

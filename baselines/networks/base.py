@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from ke.filters.dataset import Dataset
-from ke.filters.noise import Noise
+from ke.filters.parameters import Parameters
 
 _MOST_ROWS = 2**16  # in one padded batch, which bounds the memory
 
@@ -12,12 +12,12 @@ _MOST_ROWS = 2**16  # in one padded batch, which bounds the memory
 class Network(nn.Module):
     """Its layers are float32. Its scales, inputs and estimates are float64, so large coordinates lose nothing."""
 
-    def adapt(self, train: Dataset, noise: Noise) -> None:
+    def adapt(self, train: Dataset, parameters: Parameters) -> None:
         """Sets the scales and the start from the training split and its positive definite noise."""
         raise NotImplementedError
 
     def inputs(self, dataset: Dataset) -> list[Tensor]:
-        """Tensors of one row a step, made from the measurements and their times alone."""
+        """Tensors of one row a step, made from the measurements, their times and the inputs alone."""
         raise NotImplementedError
 
     def forward(self, inputs: list[Tensor], angles: Tensor | None = None) -> Tensor:

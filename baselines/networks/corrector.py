@@ -6,10 +6,11 @@ from torch.nn.functional import normalize
 
 from baselines.networks.base import Network
 from baselines.networks.history import History, history
+from baselines.networks.inputs import InputFeatures
 from baselines.networks.planes import Planes, planes_of
 from ke.data.system import System
 from ke.filters.dataset import Dataset
-from ke.filters.noise import Noise
+from ke.filters.parameters import Parameters
 
 _FURTHEST = 5.0  # steps that a slope is followed into an outage
 _LARGEST = 10.0  # times the usual size; more is an outlier, and a few of those would rule the linear fit
@@ -18,7 +19,7 @@ _LARGEST = 10.0  # times the usual size; more is an outlier, and a few of those 
 class Corrector(Network):
     """Its inputs do not depend on its outputs, so a whole track is one call of PyTorch's fused LSTM.
 
-    The estimate is pinv(H) z, plus a least-squares fit on the last differences of the measurements, plus the network's
+    The estimate is the state that z would start a track in, plus a least-squares fit on the last differences of the measurements, plus the network's
     answer. That answer includes weights for those differences, so that it can undo an outlier of any size.
     """
 
@@ -35,8 +36,10 @@ class Corrector(Network):
         states, measurements = planes_of(system)
         self.input_planes = Planes([(measurements, m)] * 4 + [(states, n)] * 2)
         self.output_planes = Planes([(states, n)])
-        self.embedding = nn.Linear(7 * m + 2 * n + 5, hidden_size)
-        self.lstm = nn.LSTM(7 * m + 2 * n + 5 + hidden_size, hidden_size, layers)
+        self.input_features = InputFeatures(system)
+        features = 7 * m + 2 * n + 5 + self.input_features.size
+        self.embedding = nn.Linear(features, hidden_size)
+        self.lstm = nn.LSTM(features + hidden_size, hidden_size, layers)
         self.head = nn.Linear(hidden_size, n * (3 * m + 1))
         nn.init.zeros_(self.head.weight)
         nn.init.zeros_(self.head.bias)
@@ -44,16 +47,17 @@ class Corrector(Network):
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
 
-    def adapt(self, train: Dataset, noise: Noise) -> None:
+    def adapt(self, train: Dataset, parameters: Parameters) -> None:
         past = history(train)
-        anchors = self.system.first_state(past.latest)
+        anchors = train.latest_measurements()
+        self.input_features.adapt(train.inputs)
         levels = torch.cat([past.latest, anchors], 1)
         # Tracks that surround the origin keep it, since the sensor is often there.
         self.centre = torch.where(levels.mean(0).abs() > levels.std(0), levels.mean(0), 0.0)
         vectors = torch.cat([_differences(train, past), levels - self.centre], 1)
         self.input_scale = self.input_planes.scale(vectors)
         differences = (vectors / self.input_scale)[train.rows, : len(self.linear)].clamp(-_LARGEST, _LARGEST)
-        wanted = train.tracks.states[train.rows + int(train.task == "nsp")] - anchors[train.rows]
+        wanted = -train.errors(anchors)
         for i, column in enumerate(wanted.T):
             usual = column.abs() <= _LARGEST * column.abs().nanmedian()  # false where there is no truth
             known = differences[usual]
@@ -62,7 +66,7 @@ class Corrector(Network):
 
     def inputs(self, dataset: Dataset) -> list[Tensor]:
         past, m = history(dataset), self.system.m
-        anchors, differences = self.system.first_state(past.latest), _differences(dataset, past)
+        anchors, differences = dataset.latest_measurements(), _differences(dataset, past)
         levels = torch.cat([past.latest, anchors], 1) - self.centre
         vectors = torch.cat([differences, levels], 1) / self.input_scale
         position = torch.zeros_like(anchors)
@@ -72,9 +76,10 @@ class Corrector(Network):
             (~past.seen).to(anchors),
             (past.gap * ~past.seen).log1p(),
             (past.gap - 1).asinh() * past.seen,
-            (past.until[:, None] - int(dataset.task == "nsp")).asinh(),
+            (past.until[:, None] - dataset.ahead).asinh(),
             1 / (1 + dataset.tracks.time_of_row.to(anchors)[:, None]),
             (position.norm(dim=1, keepdim=True) + 0.05).log(),
+            self.input_features(dataset.inputs),
         ]
         dtype = self.head.weight.dtype
         start = anchors + vectors[:, : 3 * m].clamp(-_LARGEST, _LARGEST) @ self.linear

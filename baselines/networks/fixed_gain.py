@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ke.filters.noise import Noise
+from ke.filters.parameters import Noise
 
 _CANDIDATES = (0, 1, 3, 7, 15, 31)  # steps of the Kalman filter; its last is one too
 

@@ -13,13 +13,13 @@ def _dense(inputs: int, outputs: int) -> nn.Module:
 class Gain(nn.Module):
     """Three GRUs, which stand for Q, the state's covariance Σ and the innovation's S, and give the gain."""
 
-    def __init__(self, n: int, m: int, input_width: int, gain_width: int) -> None:
+    def __init__(self, n: int, m: int, input_width: int, gain_width: int, input_features: int = 0) -> None:
         super().__init__()
         self.n, self.m = n, m
         width = gain_width * (n * n + m * m)
         self.from_update = _dense(n, input_width * n)
         self.from_evolution = _dense(n, input_width * n)
-        self.from_readings = _dense(2 * m, 2 * input_width * m)
+        self.from_readings = _dense(2 * m + input_features, 2 * input_width * m)
         self.Q = nn.GRUCell(input_width * n, n * n)
         self.Sigma = nn.GRUCell(n * n + input_width * n, n * n)
         self.from_Sigma = _dense(n * n, m * m)

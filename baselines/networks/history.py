@@ -5,7 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ke.filters.angles import wrapped
 from ke.filters.dataset import Dataset
+from ke.filters.tracks import latest_rows
 
 
 class History(NamedTuple):
@@ -19,14 +21,10 @@ class History(NamedTuple):
 
 
 def history(dataset: Dataset) -> History:
-    tracks, device = dataset.tracks, dataset.tracks.observations.device
-    first = (tracks.time_of_row == 0).to(device)[:, None]
-    seen = dataset.read.to(device)[:, None] & ~tracks.observations.isnan()
-    last = torch.where(seen, torch.arange(len(seen), device=device)[:, None], 0).cummax(0).values
-    latest = tracks.observations.gather(0, last)
-    since = Dataset(dataset.system, "se", tracks).spans if dataset.system.timed else latest.new_ones(len(latest))
+    tracks, seen, latest, since = dataset.tracks, dataset.seen, dataset.latest_channels, dataset.since
+    first, last = (tracks.time_of_row == 0).to(latest.device)[:, None], latest_rows(seen)
     time = since.cumsum(0)
-    change = (latest - latest.roll(1, 0)).masked_fill(first, 0.0)
+    change = wrapped(latest - latest.roll(1, 0), dataset.system.measurement_periods).masked_fill(first, 0.0)
     gap = (time[:, None] - time[last.roll(1, 0)]).masked_fill(first, 1.0)
     until = since.roll(-1) if dataset.task == "nsp" else torch.zeros_like(since)
     return History(seen, latest, last, change, gap, since, until)

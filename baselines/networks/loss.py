@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from baselines.networks.windows import Minibatch
+from ke.filters.angles import wrapped
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 
@@ -16,10 +17,13 @@ class Loss:
     def __init__(self, train: Dataset, kalman: Fitted, kalman_estimates: Tensor, minibatches: int) -> None:
         states, n = train.tracks.states, train.system.n
         targets = torch.full_like(states, torch.nan)
-        targets[train.rows] = states[train.rows + int(train.task == "nsp")]
+        targets[train.rows] = states[train.rows + train.ahead]
         self.known, self.targets = ~targets.isnan(), targets.nan_to_num()
         # Q keeps a component that is read exactly from taking over.
-        units = (kalman_estimates - targets).square().nanmean(0).nan_to_num() + kalman.noise.Q.diagonal().to(states)
+        self.periods = train.system.state_periods
+        units = train.errors(kalman_estimates).square().nanmean(0).nan_to_num() + kalman.parameters.Q.diagonal().to(
+            states
+        )
         self.position = list(train.system.position)
         self.weights = _REST / max(n - len(self.position), 1) / units
         self.weights[self.position] = 1 / units[self.position].sum()
@@ -29,5 +33,6 @@ class Loss:
     def __call__(self, estimates: Tensor, batch: Minibatch) -> tuple[Tensor, Tensor]:
         """The loss, and the position's mean squared error. Over the ranks' shares of a minibatch, both add up."""
         counted = self.known[batch.rows] & batch.counted.to(estimates.device)[..., None]
-        squares = torch.where(counted, estimates - self.targets[batch.rows], 0.0).square().sum((0, 1)) / self.rows
+        errors = wrapped(estimates - self.targets[batch.rows], self.periods)
+        squares = torch.where(counted, errors, 0.0).square().sum((0, 1)) / self.rows
         return squares @ self.weights, squares[self.position].sum().detach()

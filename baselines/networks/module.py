@@ -57,8 +57,8 @@ class NetworkModule(FilterModule):
         if stage == "fit" and not hasattr(self, "network"):  # its sizes come from the data
             self._build()
             train = self.benchmark.splits.train
-            noise = positive_definite(self.filters["kf"].noise, self.system)
-            self.network.adapt(Dataset(self._system_for(train), self.task, train), noise)
+            parameters = positive_definite(self.filters["kf"].parameters, self.system)
+            self.network.adapt(Dataset(self._system_for(train), self.task, train), parameters)
 
     def configure_callbacks(self) -> list[Callback]:
         return [EarlyStopping("validation/rmse", patience=self.hparams["patience"], strict=False)]
@@ -80,11 +80,13 @@ class NetworkModule(FilterModule):
         self._validated = (-1, math.nan)
         if not self.progress:
             self.seed = self.ranks.first(torch.initial_seed)
-            self.filters["okf"] = self.ranks.first(lambda: converged_okf(kf, train, self.engine)[0])
+            validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
+            okf = self.ranks.first(lambda: converged_okf(kf, train, validation, self.engine))
+            self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
             self._keep_if_best(epochs=0)
         self._inputs = self.network.inputs(train)
         self._windows = Windows(train.tracks, self.hparams["window"], self.hparams["batch_rows"], self.seed)
-        kalman = replace(kf, noise=positive_definite(kf.noise, self.system))
+        kalman = replace(kf, parameters=positive_definite(kf.parameters, self.system))
         self._loss = Loss(train, kalman, kalman.estimate(train, self.engine), len(self._windows))
 
     def on_train_epoch_start(self) -> None:

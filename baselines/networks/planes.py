@@ -10,8 +10,11 @@ Pairs = list[tuple[int, int]]
 
 
 def planes_of(system: System) -> tuple[Pairs, Pairs]:
-    """The pairs of components that turn together, in the state and in the measurement. None unless position is read."""
-    if len(system.position) < 2:
+    """The pairs of components that turn together, in the state and in the measurement.
+
+    There are none unless the position is measured, or if inputs, angles or a user's model would have to turn too.
+    """
+    if len(system.position) < 2 or system.inputs or system.state_periods or system.has_own_model:
         return [], []
     states = [(block[0], block[1]) for block in system.derivatives()]
     channel = {int(row.argmax()): i for i, row in enumerate(np.array(system.H)) if row.sum() == row.max() == 1}

@@ -26,3 +26,7 @@ with_memory:
   - keep a running average of the corrections to the state in memory, and add part of it to the prediction.
   - estimate in memory how fast the direction of motion turns, and turn the prediction by it.
   - count the steps in memory, and trust the measurements differently early in a track.
+with_inputs:
+  - take the inputs `u`, and scale R by a function of one of them.
+  - take the inputs `u`, and scale Q by a function of them.
+  - take the inputs `u`, and correct the predicted state with them.

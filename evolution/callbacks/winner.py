@@ -76,8 +76,8 @@ class WinnerSelection(Callback):
             return "it does not beat the start"
 
         def test() -> str | None:
-            self._stress = self._stress or Stress(evaluator, evaluator.draft(start.source, start.noise))
-            return self._stress.failure(evaluator.draft(candidate.source, candidate.noise))
+            self._stress = self._stress or Stress(evaluator, evaluator.draft(start.source, start.parameters))
+            return self._stress.failure(evaluator.draft(candidate.source, candidate.parameters))
 
         return search.ranks.first(test)
 

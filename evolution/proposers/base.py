@@ -22,6 +22,7 @@ class Problem:
     memory_size: int
     fitted: bool = False  # whether a child's constants are fitted before it is judged
     max_lines: int | None = None
+    gaps: bool = False  # whether some measurements are missing
 
 
 @dataclass(frozen=True)

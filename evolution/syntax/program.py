@@ -117,6 +117,14 @@ class Program:
         for node in returns:
             node.value.elts[2:] = [ast.Name("memory", ast.Load())] * wanted  # type: ignore[union-attr]
 
+    def ask_for_inputs(self) -> None:
+        """Add the keyword `u` if the step reads that name and nothing defines it."""
+        arguments, nodes = self.function.args, list(ast.walk(ast.Module([*self.prelude, self.function], [])))
+        stored = [node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
+        if "u" in reads(self.function) - {*stored, *self.parameters, *(item.arg for item in arguments.kwonlyargs)}:
+            arguments.kwonlyargs.append(ast.arg("u"))
+            arguments.kw_defaults.append(None)
+
     def text(self) -> str:
         text, previous = "", None
         for node in [*self.prelude, self.function]:

@@ -18,7 +18,9 @@ def tidied(program: Program) -> str:
     if program.memory and memory.is_tidy(program) and not memory.uses(program.function, program.memory):
         with contextlib.suppress(Refused):
             program.set_memory(False)
-    used = reads(program.function)
+    used, arguments = reads(program.function), program.function.args
+    if "u" not in used and "u" in (names := [argument.arg for argument in arguments.kwonlyargs]):
+        del arguments.kwonlyargs[names.index("u")], arguments.kw_defaults[names.index("u")]
     waiting = program.prelude
     kept: list[ast.stmt] = []
     while needed := [node for node in waiting if not defines(node) or defines(node) & used]:

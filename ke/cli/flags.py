@@ -8,10 +8,10 @@ from typing import Any
 
 import yaml
 
-from ke.cli.short_forms import names, resumed_folder, shipped
+from ke.checkpoint_file import KEY
+from ke.cli.short_forms import names, resumed_folder, shipped, takes_proposer
 from ke.cli.trust import check_saved_config
 from ke.errors import InputError
-from ke.training.checkpoints import KEY
 
 Checkpoint = dict[str, Any] | None
 
@@ -35,11 +35,9 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
     if given.get("method") and any(_names_a_class(path, "model") for path in short.config):
         flags += _config({"model": defaults["model"]})
     if given.get("proposer"):
-        if defaults and "Search" not in defaults["model"]["class_path"]:
+        if defaults and not takes_proposer(str(method)):
             raise InputError(f"--proposer is for a search, and {method} is none")
         flags += ["--config", str(shipped("proposers", short.proposer))]
-    if checkpoint and given.get("seed") not in (None, checkpoint.get("search", {}).get("seed", given.get("seed"))):
-        raise InputError(f"the search began with --seed {checkpoint['search']['seed']}, and goes on with that")
     if checkpoint:
         flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():

@@ -26,8 +26,8 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
         raise InputError("score needs --task se or --task nsp, because a filter is written for one of them")
     benchmark = _benchmark(data_flags(short.benchmark, read_checkpoint(short.ckpt_path) if saved else None) + rest)
     benchmark.check_task(task)
-    if saved and saved.system != benchmark.system:
-        raise InputError(f"{short.ckpt_path} was not fitted for {benchmark.name}: F or H differs")
+    if saved and (difference := saved.system.difference(benchmark.system)):
+        raise InputError(f"{short.ckpt_path} was not fitted for {benchmark.name}: {difference}")
     print(benchmark.splits.note)
     folder = short.out or new_folder(benchmark.name, task, "score")
     make_folder(folder)
@@ -42,8 +42,8 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     for name, path in {"kf": None, **_named(short.filters)}.items():
         try:
             fitted = replace(saved or kf, source=read_source(path), system=system, calibration=None) if path else kf
-            engine = fitted.engine(engine_name, device)
-            outcomes[name], engines[name] = fitted.estimates(dataset, engine), engine.name
+            runner = fitted.runner(dataset, engine_name)
+            outcomes[name], engines[name] = fitted.estimates(dataset, runner), runner.name
         except Refused as refusal:
             outcomes[name] = refusal
 

@@ -7,6 +7,8 @@ import shlex
 from pathlib import Path
 from typing import NoReturn
 
+import yaml
+
 from ke.cli import commands as other_commands
 from ke.errors import InputError
 from ke.paths import CONF
@@ -114,3 +116,8 @@ def parse(argv: list[str]) -> tuple[argparse.Namespace, list[str]]:
     if rest and "run" in short:
         raise InputError(f"{short.command} does not take {rest[0]}")
     return short, rest
+
+
+def takes_proposer(method: str) -> bool:
+    """Whether a shipped method is a search."""
+    return "proposer" in yaml.safe_load(shipped("methods", method).read_bytes())["model"].get("init_args", {})

@@ -28,7 +28,9 @@ def check_spelling(short: argparse.Namespace, rest: list[str]) -> None:
         if any(f"{key}.".startswith(f"{flag.removesuffix('.class_path')}.") or "init_args" in flag for flag in flags):
             continue  # a flag may name another class
         given = [flag.removeprefix(f"{key}.").partition(".")[0] for flag in flags if flag.startswith(f"{key}.")]
-        known = _arguments(class_path) if given else None
+        known = None
+        with contextlib.suppress(OSError, SyntaxError, ValueError):
+            known = _arguments(class_path) if given else None
         for name in given:
             if known and name not in known + _OF_THE_PARSER:
                 hint = "".join(f"; did you mean --{key}.{near}?" for near in difflib.get_close_matches(name, known, 1))
@@ -64,7 +66,7 @@ def _named_in(settings: Any, prefix: str = "") -> dict[str, str]:
 
 def _arguments(class_path: str) -> list[str] | None:
     package, *modules = class_path.split(".")
-    spec = importlib.util.find_spec(package) if package in ("ke", "baselines", "evolution", "lightning") else None
+    spec = importlib.util.find_spec(package) if package.isidentifier() and package != "__main__" else None
     if not (spec and spec.origin and modules):
         return None
     name = modules.pop()

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
 
+from ke.checkpoint_file import SafeLoading
 from ke.errors import InputError
 from ke.filters.system import System, Task
 from ke.filters.tracks import Tracks
-from ke.training.checkpoints import SafeLoading
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,12 @@ class Splits:
     validation: Tracks
     test: Tracks
     note: str  # one sentence on where the data came from and how it was split; printed, and kept with the results
+
+
+class Method:
+    """What a benchmark must know of the module that it feeds."""
+
+    steps_per_epoch = 1  # how often an epoch is given the training split
 
 
 class Benchmark(SafeLoading, LightningDataModule):
@@ -49,14 +55,14 @@ class Benchmark(SafeLoading, LightningDataModule):
         return self._splits
 
     def train_dataloader(self) -> DataLoader:
-        passes = getattr(self.trainer.lightning_module, "steps_per_epoch", 1) if self.trainer else 1
-        return _whole(self.splits.train, passes)
+        module = self.trainer and self.trainer.lightning_module
+        return _loader(self.splits.train, module.steps_per_epoch if isinstance(module, Method) else 1)
 
     def val_dataloader(self) -> DataLoader:
-        return _whole(self.splits.validation)
+        return _loader(self.splits.validation)
 
     def test_dataloader(self) -> DataLoader:
-        return _whole(self.splits.test)
+        return _loader(self.splits.test)
 
 
 class _Repeated(IterableDataset):
@@ -72,5 +78,5 @@ class _Repeated(IterableDataset):
         return self.times
 
 
-def _whole(tracks: Tracks, times: int = 1) -> DataLoader:
+def _loader(tracks: Tracks, times: int = 1) -> DataLoader:
     return DataLoader(_Repeated(tracks, times), batch_size=None)

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from numpy.typing import ArrayLike
 
 from ke.data.benchmark import Benchmark, Splits
@@ -20,8 +19,7 @@ from ke.data.logs.problem import Problem, read_problem
 from ke.data.logs.sources import files_in, open_files, read_sheet
 from ke.data.logs.steps import check_step
 from ke.errors import InputError
-from ke.filters.system import System, Task, as_matrix
-from ke.filters.tracks import Tracks
+from ke.filters.system import System, Task
 
 
 class Custom(Benchmark):
@@ -60,10 +58,11 @@ class Custom(Benchmark):
         observed: Sequence[ArrayLike] | np.ndarray,
         motion: str | dict[str, Any],
         time: Sequence[ArrayLike] | np.ndarray | None = None,
+        inputs: Sequence[ArrayLike] | np.ndarray | None = None,
     ) -> "Custom":
-        """From lists with an array for each track: truth (T, d), observed (T, m) and time (T,)."""
-        given = {"truth": truth, "observed": observed} | ({} if time is None else {"time": time})
-        columns = as_columns(given)
+        """From lists with an array for each track: truth (T, d), observed (T, m), time (T,) and inputs (T, k)."""
+        given = {"truth": truth, "observed": observed, "time": time, "inputs": inputs}
+        columns = as_columns({name: arrays for name, arrays in given.items() if arrays is not None})
         return cls.from_table(columns, {name: name for name in columns} | {"motion": motion})
 
     @cached_property
@@ -99,16 +98,10 @@ class Custom(Benchmark):
             sheet, problem = read_sheet([self._table], problem)
         log = read_log(sheet, problem)
         data = prepare(log)
-        train, validation, test = (
-            Tracks(*map(torch.from_numpy, (rows.truth, np.ascontiguousarray(rows.measurements), rows.lengths, rows.dt)))
-            for rows in data.splits
-        )
-        system = System(
-            as_matrix(data.F), as_matrix(data.motion.H), data.motion.score, dt=data.step, floating=data.floating
-        )
-        self._system, self._description = system.facing(train, validation, test), describe(log, data)
+        train, validation, test = (rows.as_tracks() for rows in data.splits)
+        self._system, self._description = data.system.facing(train, validation, test), describe(log, data)
         self.hparams["problem"] = self.problem.to_dict()
-        self._state = {"problem": problem.to_dict(), "step": data.step, "per_step": data.per_step}
+        self._state = {"problem": problem.to_dict(), "step": data.system.dt, "per_step": data.per_step}
         return Splits(train, validation, test, data.note)
 
     def state_dict(self) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Ways to run a graph over many tracks at once."""
+"""Ways to scan a graph over many sequences at once."""

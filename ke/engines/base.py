@@ -1,38 +1,57 @@
-"""What an engine does."""
+"""What an engine does: it scans graphs over many sequences of rows, and knows nothing of what they mean."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 from torch import Tensor
 
 from ke.errors import Refused
-from ke.filters.dataset import Dataset
-from ke.filters.noise import Noise
-from ke.filters.system import System
-from ke.language.graph import Hazard, Step
+from ke.language.graph import Graph, Hazard, Shape
+
+Values = dict[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrence:
+    """`start` makes the carry from a sequence's first row, and `step` from each later row and the carry before.
+
+    `loss` gives one number from a row and the carry that it led to. Each graph reads its inputs by name, from the
+    carry, the columns and the parameters.
+    """
+
+    start: Graph
+    step: Graph
+    loss: Graph
+    parameters: dict[str, Shape]
+
+
+@dataclass(frozen=True, eq=False)
+class Sequences:
+    """One after the other. Each column has a leading axis of rows."""
+
+    columns: Values
+    lengths: Tensor  # on the CPU
 
 
 class Engine(ABC):
-    """One graph, ready to run on any dataset. The methods raise Refused if the filter fails on any track."""
+    """The methods raise Refused if any row meets a hazard."""
 
     name: str
 
-    def __init__(self, step: Step, system: System) -> None:
-        self.step, self.system = step, system
+    def __init__(self, recurrence: Recurrence) -> None:
+        self.recurrence = recurrence
 
     @abstractmethod
-    def roll_out(self, dataset: Dataset, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
-        """A row a step: x, followed by the flattened P if that is asked for."""
+    def scan(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> Values:
+        """These parts of the carry, at every row."""
 
-    def estimate(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> Tensor:
-        """(steps, n)."""
-        return self.roll_out(dataset, noise, constants, False)
+    @abstractmethod
+    def total_loss(self, sequences: Sequences, parameters: Values) -> Tensor:
+        """Differentiable in the parameters."""
 
-    def mean_squared_error(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> Tensor:
-        """Differentiable in the noise and the constants."""
-        return dataset.squared_errors(self.estimate(dataset, noise, constants)).mean()
-
-    def by_track(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor] | None:
-        """Each track's sum of squared errors, and its gradient in Q, R, P0 and the constants, flattened and joined.
+    def by_sequence(self, sequences: Sequences, parameters: Values) -> tuple[Tensor, Tensor] | None:
+        """Each sequence's loss, and its gradient in the parameters, flattened and joined.
 
         None from an engine that would pay more for this than for one gradient.
         """
@@ -41,8 +60,3 @@ class Engine(ABC):
 
 def failure(hazard: Hazard) -> Refused:
     return Refused(f"fails on the data: {hazard.reason}", hazard.line)
-
-
-def not_finite() -> Refused:
-    """Estimates past 1e100 count too, so that squared errors stay finite."""
-    return Refused("fails on the data: an estimate is not finite")

@@ -1,86 +1,86 @@
-"""The torch engine: all tracks advance together, one step at a time, on any device and with autograd."""
+"""The torch engine: all sequences advance together, one row at a time, on any device and with autograd."""
 
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ke.engines.base import Engine, failure, not_finite
-from ke.engines.torch_ops import matmul, operation
-from ke.filters.dataset import Dataset
-from ke.filters.noise import Noise
-from ke.filters.system import System, Task
-from ke.language.graph import ELEMENTWISE, Step
-from ke.language.trace import trace_coast
+from ke.engines.base import Engine, Sequences, Values, failure
+from ke.engines.torch_ops import operation
+from ke.language.graph import ELEMENTWISE, Graph
 
-_PER_TRACK = ("x", "P", "memory", "z", "span")
 _SMOOTH = {"input", "constant", "gather", "part", "add", "subtract", "multiply", "matmul", "solve", "divide", "sum"}
-State = tuple[Tensor, Tensor, Tensor]  # x, P and memory, each with a last axis of tracks
+_CHUNK = 2**22  # elements of the largest node, over the rows that are evaluated at once
 
 
-class BatchedStep:
-    """A graph bound to its noise and constants. What depends on those alone is computed once."""
+class Batched:
+    """A graph bound to the inputs that all sequences share. What depends on those alone is computed once."""
 
-    def __init__(self, step: Step, system: System, noise: Noise, constants: Tensor | None = None) -> None:
-        self.step, self.noise = step, noise
-        self.F = noise.Q.new_tensor(system.F)[..., None]
-        self._coast = BatchedStep(trace_coast(system), replace(system, timed=False), noise) if system.timed else None
-        shared = {"Q": noise.Q, "R": noise.R, "constants": constants}
-        # A branch that a track does not take may hold NaN, and 0 * NaN would then spoil the gradient.
-        shield = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in (*noise, constants))
-        shield = shield and any(node.op not in _SMOOTH for node in step.nodes)
-        self._values: list[Any] = [None] * len(step.nodes)
+    def __init__(self, graph: Graph, shared: Values, device: torch.device | str = "cpu") -> None:
+        self.graph = graph
+        # A branch that a sequence does not take may hold NaN, and 0 * NaN would then spoil the gradient.
+        shield = torch.is_grad_enabled() and any(node.op not in _SMOOTH for node in graph.nodes)
+        self._values: list[Any] = [None] * len(graph.nodes)
         self._inputs: dict[str, int] = {}
         self._plan: list[tuple] = []
-        last_use = {arg: i for i, node in enumerate(step.nodes) for arg in node.args}
-        for i, node in enumerate(step.nodes):
-            if node.op == "input" and node.detail in _PER_TRACK:
-                self._inputs[node.detail] = i
+        last_use = {arg: i for i, node in enumerate(graph.nodes) for arg in node.args}
+        kept = {*graph.outputs.values(), graph.flags}
+        for i, node in enumerate(graph.nodes):
+            if node.op == "input" and node.detail in shared:
+                self._values[i] = shared[node.detail][..., None]
             elif node.op == "input":
-                self._values[i] = shared[node.detail][..., None]  # type: ignore[index]
+                self._inputs[node.detail] = i
             else:
-                run = operation(node, [step.nodes[arg] for arg in node.args], noise.Q.device)
+                run = operation(node, [graph.nodes[arg] for arg in node.args], torch.device(device))
                 if shield and node.op not in ("gather", "part", "constant"):
                     run = _shielded(run, node.op in ELEMENTWISE)
                 if all(self._values[arg] is not None for arg in node.args):
                     self._values[i] = run(*(self._values[arg] for arg in node.args))
                 else:
-                    dead = [arg for arg in node.args if last_use[arg] == i and arg not in step.outputs]
+                    dead = [arg for arg in node.args if last_use[arg] == i and arg not in kept]
                     self._plan.append((i, run, node.args, dead))
 
-    def start(self, first_states: Tensor, task: Task, spans: Tensor) -> State:
-        """From (tracks, n)."""
-        count = len(first_states)
-        memory = first_states.new_zeros(self.step.memory_size, count)
-        state = first_states.T, self.noise.P0[..., None].expand(-1, -1, count), memory
-        return self.coast(state, spans) if task == "nsp" else state
+    def __call__(self, inputs: Values, count: int) -> tuple[Values, Tensor]:
+        """Inputs and outputs have a last axis of that many sequences. The flags are (sequences, hazards)."""
+        values = self.node_values(inputs)
+        outputs = {name: values[i].expand(*values[i].shape[:-1], count) for name, i in self.graph.outputs.items()}
+        return outputs, values[self.graph.flags].detach().expand(-1, count).T
 
-    def coast(self, state: State, spans: Tensor) -> State:
-        """A step without a measurement."""
-        x, P, memory = state
-        if self._coast is not None:
-            return *self._coast(state, x, spans)[0][:2], memory
-        return self.F[..., 0] @ x, matmul(matmul(self.F, P), self.F.transpose(0, 1)) + self.noise.Q[..., None], memory
-
-    def __call__(self, state: State, z: Tensor, spans: Tensor | None = None) -> tuple[State, Tensor]:
-        """From measurements (m, tracks) and spans (tracks,): the next state, and flags (tracks, hazards)."""
+    def node_values(self, inputs: Values, keep: bool = False) -> list[Any]:
+        """Unless they are kept, those that are no output are freed on the way."""
         values = self._values.copy()
-        for name, tensor in zip(_PER_TRACK, (*state, z, spans), strict=True):
-            if name in self._inputs:
-                values[self._inputs[name]] = tensor
+        for name, i in self._inputs.items():
+            values[i] = inputs[name]
         for i, run, args, dead in self._plan:
             values[i] = run(*[values[arg] for arg in args])
-            for arg in dead:
+            for arg in () if keep else dead:
                 values[arg] = None
-        x, P, memory, flags = (values[i].expand(*values[i].shape[:-1], z.shape[-1]) for i in self.step.outputs)
-        return (x, P, memory), flags.detach().T
+        return values
+
+    def check(self, flags: Tensor) -> None:
+        """The rows of `flags` are in the order of time. The first one raised is the cause of any others."""
+        if not flags.is_meta and flags.any():
+            raise failure(self.graph.hazards[int(flags.nonzero()[0, 1])])
+
+    def on_rows(self, columns: Values, check: bool = True) -> Values:
+        """Columns and outputs have a leading axis of rows."""
+        count, chunks = len(next(iter(columns.values()))), []
+        size = max(1, _CHUNK // max(1, *(torch.Size(node.shape).numel() for node in self.graph.nodes)))
+        for first in range(0, max(count, 1), size):
+            inputs = {name: columns[name][first : first + size].movedim(0, -1) for name in self._inputs}
+            outputs, flags = self(inputs, min(size, count - first))
+            self.check(flags if check else flags[:0])
+            chunks.append(outputs)
+        return {name: torch.cat([chunk[name].movedim(-1, 0) for chunk in chunks]) for name in self.graph.outputs}
 
 
 def _shielded(run: Any, elementwise: bool) -> Any:
-    """Drops NaN from the gradient that an operation hands to each argument, before any sum over tracks."""
+    """Drops NaN from the gradient that an operation hands to each argument, before any sum over sequences."""
 
     def shielded(*args: Tensor) -> Any:
+        if not any(arg.requires_grad for arg in args):
+            return run(*args)
         count = max(arg.shape[-1] for arg in args)
         views = torch.broadcast_tensors(*args) if elementwise else [arg.expand(*arg.shape[:-1], count) for arg in args]
         views = [view.view_as(view) for view in views]
@@ -99,60 +99,47 @@ def _without_nan(gradient: Tensor | None) -> Tensor | None:
 class TorchEngine(Engine):
     name = "torch"
 
-    def roll_out(self, dataset: Dataset, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
-        return _roll_out(BatchedStep(self.step, self.system, noise, constants), dataset, covariances)
+    def scan(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> Values:
+        rows, carries = self._by_time(sequences, parameters, names)
+        back = torch.empty_like(rows).scatter(0, rows, torch.arange(len(rows)))
+        return {name: values.movedim(-1, 0)[back] for name, values in carries.items()}
+
+    def total_loss(self, sequences: Sequences, parameters: Values) -> Tensor:
+        graph = self.recurrence.loss
+        names = [name for name in self.recurrence.step.outputs if name in graph.inputs]
+        rows, carries = self._by_time(sequences, parameters, names)
+        loss = Batched(graph, parameters, carries[names[0]].device)
+        outputs, flags = loss(_columns(sequences, rows, graph) | carries, len(rows))
+        loss.check(flags)
+        return outputs["loss"].sum()
+
+    def _by_time(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> tuple[Tensor, Values]:
+        """The rows in the order of time, and those parts of the carry with a last axis in that order."""
+        # Longest first, so that the sequences still running at any time are the first few.
+        lengths, order = sequences.lengths.sort(descending=True, stable=True)
+        running = torch.arange(int(lengths[0]))[:, None] < lengths
+        starts = sequences.lengths.cumsum(0) - sequences.lengths
+        rows, counts = (starts[order] + torch.arange(len(running))[:, None])[running], running.sum(1).tolist()
+        device = next(iter(sequences.columns.values())).device
+        start, step = (Batched(graph, parameters, device) for graph in (self.recurrence.start, self.recurrence.step))
+        columns = {name: values.split(counts, -1) for name, values in _columns(sequences, rows, step.graph).items()}
+        carry, flags = start(_columns(sequences, rows[: counts[0]], start.graph), counts[0])
+        start.check(flags)
+        history, unchecked = {name: [carry[name]] for name in names}, []
+        for t in range(1, len(counts)):
+            if counts[t] < counts[t - 1]:
+                carry = {name: values[..., : counts[t]] for name, values in carry.items()}
+            carry, flags = step(carry | {name: values[t] for name, values in columns.items()}, counts[t])
+            for name in names:
+                history[name].append(carry[name])
+            unchecked.append(flags)
+            if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
+                step.check(torch.cat(unchecked))
+                unchecked = []
+        return rows, {name: torch.cat(values, -1) for name, values in history.items()}
 
 
-def check(step: Step, flags: Tensor, estimates: Tensor) -> None:
-    """`flags` is (calls, hazards), in the order of time. The first one raised is the cause of any others."""
-    if estimates.is_meta:
-        return
-    if flags.any():
-        raise failure(step.hazards[int(flags.nonzero()[0, 1])])
-    if not (estimates.abs() < 1e100).all():
-        raise not_finite()
-
-
-def _roll_out(run: BatchedStep, dataset: Dataset, covariances: bool) -> Tensor:
-    def row(state: State) -> Tensor:
-        return torch.cat([state[0], state[1].flatten(0, 1)]) if covariances else state[0]
-
-    step, tracks = run.step, dataset.tracks
-    # Longest first, so that the tracks still running at any time are the first few.
-    lengths, order = tracks.lengths.sort(descending=True, stable=True)
-    running = torch.arange(int(lengths[0]))[:, None] < lengths
-    rows = (tracks.starts[order] + torch.arange(len(running))[:, None])[running]
-    counts = running.sum(1).tolist()
-    measurements = tracks.observations[rows].T.contiguous().split(counts, dim=1)
-    presences, spans = dataset.present[rows].split(counts), dataset.spans[rows].split(counts)
-    state = run.start(dataset.first_states[order], dataset.task, spans[0])
-    estimates, unchecked = [row(state)], []
-    for t in range(1, len(counts)):
-        if counts[t] < counts[t - 1]:
-            state = _of_tracks(state, slice(counts[t]))
-        state, flags = _advance(run, state, measurements[t], spans[t], presences[t])
-        estimates.append(row(state))
-        unchecked.append(flags)
-        if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
-            check(step, torch.cat(unchecked), state[0])
-            unchecked = []
-    by_row = torch.cat(estimates, dim=1).T[torch.empty_like(rows).scatter(0, rows, torch.arange(len(rows)))]
-    check(step, by_row[:0], by_row[:, : dataset.system.n])
-    return by_row
-
-
-def _of_tracks(state: State, chosen: slice | Tensor) -> State:
-    return state[0][..., chosen], state[1][..., chosen], state[2][..., chosen]
-
-
-def _advance(run: BatchedStep, state: State, z: Tensor, spans: Tensor, present: Tensor) -> tuple[State, Tensor]:
-    if present.all():
-        return run(state, z, spans)
-    if not present.any():
-        return run.coast(state, spans), z.new_zeros(0, len(run.step.hazards))
-    seen, unseen = present.nonzero()[:, 0].to(z.device), (~present).nonzero()[:, 0].to(z.device)
-    updated, flags = run(_of_tracks(state, seen), z[:, seen], spans[seen])
-    coasted = run.coast(_of_tracks(state, unseen), spans[unseen])
-    back = torch.cat([seen, unseen]).argsort()
-    x, P, memory = (torch.cat(pair, dim=-1)[..., back] for pair in zip(updated, coasted, strict=True))
-    return (x, P, memory), flags
+def _columns(sequences: Sequences, rows: Tensor, graph: Graph) -> Values:
+    """Those that the graph reads, with a last axis of these rows."""
+    columns = sequences.columns.items()
+    return {name: values[rows].movedim(0, -1).contiguous() for name, values in columns if name in graph.inputs}

@@ -8,10 +8,9 @@ from ke.filters.fitted import Fitted
 
 def constants(fitted: Fitted) -> dict[str, np.ndarray]:
     """As floats, whatever the checkpoint holds, so that none of its text can become code."""
-    values = {"F": fitted.system.F, "H": fitted.system.H}
-    values |= {name: matrix.tolist() for name, matrix in fitted.noise._asdict().items()}
+    values = {"F": fitted.system.F, "H": fitted.system.H, "calibration": fitted.calibration or np.ones(fitted.system.n)}
+    values |= {name: part.tolist() for name, part in fitted.parameters._asdict().items()}
     arrays = {name: np.array(value, dtype=float) for name, value in values.items()}
-    arrays["calibration"] = np.array(fitted.calibration or np.ones(fitted.system.n), dtype=float)
     for name, array in arrays.items():
         if not np.isfinite(array).all():
             raise InputError(f"the filter is damaged: its {name} is not finite")

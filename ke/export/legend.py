@@ -13,6 +13,10 @@ def legend(checkpoint: str) -> list[str]:
     problem = read_problem(saved["problem"])
     lines = [
         f"A measurement is [{', '.join(problem.observed)}].",
-        f"The state is [{', '.join(problem.model().names)}].",
+        *[f"The inputs u are [{', '.join(problem.inputs)}]."] * bool(problem.inputs),
+        f"The state is [{', '.join(problem.state_space().names)}].",
+    ]
+    lines += [
+        f"Angles in {unit}: {', '.join(names)}." for unit in ("radians", "degrees") if (names := getattr(problem, unit))
     ]
     return lines + ["Its rates are per step, not per unit of time."] * bool(saved["per_step"])

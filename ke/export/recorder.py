@@ -1,37 +1,33 @@
-"""An interpreter that notes which line each node of the graph comes from, and what the source calls it."""
+"""Interpreters that note which line each node of the graph comes from, and what the source calls it."""
 
 import ast
 import contextlib
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from ke.filters.protocol import couplings
-from ke.filters.system import System
-from ke.language import library  # noqa: F401  (it must load before the interpreter)
-from ke.language.arrays import Array, Kind
+from ke.export.text import source_lines
+from ke.language.arrays import Array
 from ke.language.interpreter import Interpreter
 from ke.language.machine import Cell, machine
-from ke.language.objects import Function
 from ke.language.scopes import Scope
-
-ARGUMENTS = ("F", "H", "Q", "R", "x", "P", "z", "memory")
 
 
 @dataclass(frozen=True, eq=False)
 class Visit:
     """One run of a statement. Each round of a loop and each call of a function makes new ones."""
 
+    recorder: "Recorder"  # of the text that it is in
     lines: range
     within: "Visit | None"
 
     @property
     def path(self) -> list["Visit"]:
-        """From the outermost statement to this one."""
-        return [*self.within.path, self] if self.within else [self]
+        """From the outermost statement of the same text to this one."""
+        return [*self.within.path, self] if self.within and self.within.recorder is self.recorder else [self]
 
 
 class Name(NamedTuple):
@@ -41,79 +37,59 @@ class Name(NamedTuple):
     visit: Visit | None
 
 
-class Recorder(Interpreter):
-    """What changes in H, and in F if time is `uneven`, is an input of the graph, for a harness outside it to fill."""
+class Record:
+    """What the recorders of one trace have noted."""
 
-    def __init__(self, lines: list[str], system: System, uneven: bool) -> None:
-        super().__init__({})
-        self.lines, self.system, self.uneven = lines, system, uneven
+    def __init__(self) -> None:
         self.visits: list[Visit | None] = []  # by node
         self.names: dict[bytes, Name] = {}  # by their references
-        self.parameters: tuple[str, ...] = ()
-        self.arguments: dict[str, np.ndarray] = {}
-        self._visit: Visit | None = None
+        self.visit: Visit | None = None
+
+    def turn_to(self, visit: Visit | None) -> None:
+        self.visits += [self.visit] * (len(machine().graph.nodes) - len(self.visits))
+        self.visit = visit
+
+
+class Recorder(Interpreter):
+    """For one text. Only the filter's lines are `numbered`, since those are the ones that failures name."""
+
+    def __init__(self, record: Record, text: str, numbered: bool) -> None:
+        super().__init__({})
+        self.record, self.lines, self.numbered = record, source_lines(text), numbered
         self._scopes: set[Scope] = set()
-
-    def load(self, tree: ast.Module) -> Scope:
-        self.machine = machine()
-        scope = super().load(tree)
-        cell = scope.find("approximate")
-        if cell and isinstance(function := cell.get(), Function):
-
-            def enter(*arguments: Any) -> Any:
-                cell.initial = function  # it may call itself
-                return function.call(*self._with_inputs(list(arguments)))
-
-            self.parameters, cell.initial = function.parameters, replace(function, call=enter)
-        return scope
-
-    def _with_inputs(self, arguments: list[Any]) -> list[Any]:
-        graph, work = self.machine.graph, self.machine.work
-        F, H = np.array(self.system.F), np.array(self.system.H)
-        moves, turns = np.zeros(F.shape, bool), np.zeros(H.shape, bool)
-        for power in couplings(F) if self.uneven else ():
-            moves |= power != 0
-        turns[3:4, 3:] = self.system.doppler
-        for i, (matrix, changes) in enumerate([(F, moves), (H, turns)]):
-            refs = np.where(changes, graph.input(ARGUMENTS[i], matrix.shape), graph.constant(matrix))
-            self.arguments[ARGUMENTS[i]] = refs
-            if isinstance(given := arguments[i], Array):  # and not h_fun
-                arguments[i] = Array.of(refs, Kind.FLOAT).row_major()
-                arguments[i].data.lock = given.data.lock
-        self.arguments |= {name: array.refs for name, array in zip(ARGUMENTS[2:], arguments[2:], strict=False)}
-        self.machine.work = work  # how far a loop is unrolled depends on it
-        return arguments
 
     def execute(self, body: list[ast.stmt], scope: Scope) -> None:
         if scope not in self._scopes:
             self._scopes.add(scope)
             self._note(scope, scope.cells)
-        with self._visiting(self._heading(body[0]) if body and self._visit else range(0)):
+        with self._visiting(self._heading(body[0]) if body and self._own_visit else range(0)):
             for node in body:
                 with self._visiting(self._own_lines(node)):
                     super().execute([node], scope)
                     self._note(scope, _assigned(node))
 
+    @property
+    def _own_visit(self) -> Visit | None:
+        visit = self.record.visit
+        return visit if visit and visit.recorder is self else None
+
     @contextlib.contextmanager
     def _visiting(self, lines: range) -> Iterator[None]:
-        outer = self._visit
-        if lines and not (outer and lines[-1] in outer.lines):
-            self._turn_to(Visit(lines, outer))
+        outer, own = self.record.visit, self._own_visit
+        if lines and not (own and lines[-1] in own.lines):
+            self.record.turn_to(Visit(self, lines, outer))
         try:
             yield
         finally:
-            self._turn_to(outer)
-
-    def _turn_to(self, visit: Visit | None) -> None:
-        self.visits += [self._visit] * (len(self.machine.graph.nodes) - len(self.visits))
-        self._visit = visit
+            self.record.turn_to(outer)
 
     def _note(self, scope: Scope, names: Iterable[str]) -> None:
         for name in names:
             value = cell.get() if (cell := scope.find(name)) else None
             if isinstance(value, Array):
                 refs = np.asarray(Cell.get(value.data)[value.places])  # `value.refs` would count as work
-                self.names.setdefault(refs.tobytes(), Name(name, refs, len(self.machine.graph.nodes) - 1, self._visit))
+                note = Name(name, refs, len(machine().graph.nodes) - 1, self.record.visit)
+                self.record.names.setdefault(refs.tobytes(), note)
 
     def _code_before(self, line: int) -> int:
         """The last line of code above this one, or 0."""

@@ -1,17 +1,18 @@
 """A few made-up measurements and what the graph makes of them, so that an export can check itself where it is used."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from ke.engines.batched import TorchEngine
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.runner import Runner
+from ke.filters.tracing import Conditions, FilterSource
 from ke.filters.tracks import Tracks
-from ke.language.graph import Node, Step
-from ke.language.trace import trace
+from ke.language.graph import Graph, Node
 
 _STEPS, _GAP = 6, 3
 _TOLERANCE = 1e-7  # of the estimate's largest component
@@ -20,53 +21,63 @@ _VECTORS = {("eigh", 1): -1, ("eig", 2): -1, ("svd", 0): -1, ("svd", 2): -2}  # 
 
 class Sample:
     def __init__(self, fitted: Fitted) -> None:
-        self._fitted, self._system = fitted, replace(fitted.system, timed=False, partial=False)
-        self._step = trace(fitted.source, self._system, fitted.memory_size)
-        self.measurements = _measurements(fitted)
-        while (estimate := self._last_estimate(self._step)) is None:  # they may be unlike the filter's own data
+        self._fitted = replace(fitted, system=replace(fitted.system, timed=False, partial=False))
+        self.measurements, self.inputs = _track(self._fitted)
+        while (estimate := self._last_estimate()) is None:  # they may be unlike the filter's own data
             if len(self.measurements) == 1:
                 raise Refused("the filter is damaged: it cannot start a track")
-            self.measurements = self.measurements[:-1]
+            self.measurements, self.inputs = self.measurements[:-1], self.inputs[:-1]
         self.estimate, self.tolerance = estimate, float(f"{_TOLERANCE * np.abs(estimate).max():.1g}")
 
-    def sign_dependence(self) -> list[tuple[str, int]]:
-        """The decompositions, each with its matrix's side, whose vectors change the estimate by their signs."""
+    def sign_dependence(self, step: Graph) -> list[tuple[str, int]]:
+        """The step's decompositions, each with its matrix's side, whose vectors change the estimate by their signs."""
 
         def changes(kind: tuple[str, int], flipped: int) -> bool:
-            other = self._last_estimate(_with_signs_flipped(self._step, kind, flipped))
+            other = self._last_estimate(lambda graph: _with_signs_flipped(graph, kind, flipped))
             return other is None or np.abs(other - self.estimate).max() > self.tolerance / 100
 
-        kinds = {kind for node in self._step.nodes if (kind := _vectors_of(self._step, node))}
+        kinds = {kind for node in step.nodes if (kind := _vectors_of(step, node))}
         return [kind for kind in sorted(kinds) if changes(kind, 0) or changes(kind, 1)]
 
-    @torch.no_grad()
-    def _last_estimate(self, step: Step) -> np.ndarray | None:
-        track = Tracks.from_arrays([(np.zeros((len(self.measurements), self._system.n)), self.measurements)])
-        dataset = Dataset(self._system, self._fitted.task, track, to_the_end=True)
+    def _last_estimate(self, change: Callable[[Graph], Graph] = lambda graph: graph) -> np.ndarray | None:
+        class Changed(Runner):
+            def step_graph(self, conditions: Conditions, source: FilterSource) -> Graph:
+                return change(super().step_graph(conditions, source))
+
+        fitted, unknown = self._fitted, np.zeros((len(self.measurements), self._fitted.system.n))
+        dataset = Dataset(
+            fitted.system, fitted.task, Tracks.from_arrays([(unknown, self.measurements, None, self.inputs)])
+        )
+        runner = Changed(fitted.source, dataset, fitted.memory_size, "torch")
         try:
-            return TorchEngine(step, self._system).estimate(dataset, self._fitted.noise)[-1].numpy()
+            return runner.estimate(dataset, fitted.parameters)[-1].numpy()
         except Refused:
             return None
 
 
-def _measurements(fitted: Fitted) -> np.ndarray:
-    rng, F, H = np.random.default_rng(0), np.array(fitted.system.F), np.array(fitted.system.H)
-    moves, errors, start = (matrix.detach().diagonal().abs().sqrt().numpy() for matrix in fitted.noise)
-    x, rows = rng.normal(0, 3 * start), []
+def _track(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+    """The measurements and the inputs. A model is asked only about the inputs that it was fitted with."""
+    rng, system = np.random.default_rng(0), fitted.system
+    moves, errors, start = (matrix.detach().diagonal().abs().sqrt().numpy() for matrix in fitted.parameters.noise)
+    z, u = np.split(np.array(system.example or np.ones(system.m + system.k)), [system.m])
+    x = rng.normal(system.first_state(torch.tensor(z), torch.tensor(u)).numpy() if system.example else 0, 3 * start)
+    rows = []
     for _ in range(_STEPS):
-        x = F @ x + rng.normal(0, moves)
-        rows.append([float(f"{value:.5g}") for value in H @ x + rng.normal(0, errors)])
-    rows[_GAP] = [np.nan] * len(H)
-    return np.array(rows)
+        x = system.moved(torch.tensor(x), None, torch.tensor(u)).numpy() + rng.normal(0, moves)
+        expected = system.observe(torch.tensor(x), torch.tensor(u)).numpy()
+        rows.append([float(f"{value:.5g}") for value in expected + rng.normal(0, errors)])
+    rows[0] = list(z) if system.example else rows[0]
+    rows[_GAP] = [np.nan] * system.m
+    return np.array(rows), np.tile(u, (_STEPS, 1))
 
 
-def _vectors_of(step: Step, node: Node) -> tuple[str, int] | None:
+def _vectors_of(step: Graph, node: Node) -> tuple[str, int] | None:
     if node.op == "part" and ((whole := step.nodes[node.args[0]]).op, node.detail) in _VECTORS:
         return whole.op, max(step.nodes[whole.args[0]].shape[-2:])
     return None
 
 
-def _with_signs_flipped(step: Step, kind: tuple[str, int], flipped: int) -> Step:
+def _with_signs_flipped(step: Graph, kind: tuple[str, int], flipped: int) -> Graph:
     """Every other vector of each such decomposition points the other way."""
     nodes: list[Node] = []
     places: list[int] = []
@@ -77,4 +88,4 @@ def _with_signs_flipped(step: Step, kind: tuple[str, int], flipped: int) -> Step
             nodes.append(Node("constant", (), node.shape, np.where(counts % 2 == flipped, -1.0, 1.0)))
             nodes.append(Node("multiply", (len(nodes) - 2, len(nodes) - 1), node.shape))
         places.append(len(nodes) - 1)
-    return Step(tuple(nodes), tuple(places[output] for output in step.outputs), step.hazards)
+    return Graph(tuple(nodes), {name: places[i] for name, i in step.outputs.items()}, places[step.flags], step.hazards)

@@ -136,12 +136,16 @@ class Writer(ABC):
             return
         notes = []
         for depth, visit in enumerate(path):
-            if visit not in self._shown:
-                texts = [printable(self.listing.lines[number - 1]) for number in visit.lines]
+            if visit not in self._shown and (visit.recorder.numbered or visit is path[-1]):
+                texts = [printable(visit.recorder.lines[number - 1]) for number in visit.lines]
                 margin = min(len(text) - len(text.lstrip()) for text in texts if text)
                 notes += [(n, "  " * depth + text[margin:]) for n, text in zip(visit.lines, texts, strict=True) if text]
         if path and not notes:
             last = path[-1].lines[-1]
-            notes = [(last, "  " * (len(path) - 1) + "back in: " + printable(self.listing.lines[last - 1]).strip())]
-        self.lines += [""] * bool(self.lines) + ["    " + self.comment(f"{n:>2}  {text}") for n, text in notes]
+            notes = [
+                (last, "  " * (len(path) - 1) + "back in: " + printable(path[-1].recorder.lines[last - 1]).strip())
+            ]
+        numbered = bool(path) and path[-1].recorder.numbered
+        comments = [f"{n:>2}  {text}" if numbered else f"protocol: {text.strip()}" for n, text in notes]
+        self.lines += [""] * bool(self.lines) + ["    " + self.comment(text) for text in comments]
         self._shown = path

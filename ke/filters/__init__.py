@@ -1,1 +1,1 @@
-"""What every method shares: the task, the noise matrices, the metric, and a fitted filter to use."""
+"""Filtering: models, the protocol, noise, fitting, metrics and the live tracker."""

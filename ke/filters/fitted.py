@@ -8,15 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ke.engines.base import Engine
-from ke.engines.choice import EngineName, engine_for
+from ke.engines.choice import EngineName
 from ke.errors import InputError
+from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.kalman import KALMAN_STEP
-from ke.filters.noise import Noise, least_squares
+from ke.filters.noise import least_squares
+from ke.filters.parameters import Parameters
+from ke.filters.runner import Runner
 from ke.filters.system import System, Task
+from ke.filters.tracing import FilterSource
 from ke.filters.tracks import Tracks
-from ke.language.trace import MEMORY_SIZE, trace
 
 
 class Estimates(NamedTuple):
@@ -28,7 +30,7 @@ class Estimates(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Fitted:
     source: str
-    noise: Noise
+    parameters: Parameters
     system: System
     task: Task
     memory_size: int = MEMORY_SIZE
@@ -37,7 +39,10 @@ class Fitted:
 
     def __post_init__(self) -> None:
         n, m = self.system.n, self.system.m
-        shapes = [tuple(matrix.shape) for matrix in self.noise] + [np.shape(self.system.F), np.shape(self.system.H)]
+        shapes = [tuple(matrix.shape) for matrix in self.parameters.noise] + [
+            np.shape(self.system.F),
+            np.shape(self.system.H),
+        ]
         if shapes != [(n, n), (m, m), (n, n), (n, n), (m, n)] or self.task not in get_args(Task):
             raise InputError("the filter is damaged: its Q, R, P0, F, H and task do not fit together")
         scales = np.array(self.calibration or np.ones(n), dtype=float)
@@ -49,43 +54,50 @@ class Fitted:
         """The Kalman filter with least-squares noise."""
         return cls(KALMAN_STEP[task], least_squares(system, train), system, task)
 
-    def engine(self, name: EngineName = "auto", device: torch.device | str = "cpu") -> Engine:
-        return engine_for(trace(self.source, self.system, self.memory_size, task=self.task), self.system, name, device)
+    @property
+    def filter_source(self) -> FilterSource:
+        return FilterSource(self.source, self.memory_size)
 
-    @torch.no_grad()
+    def runner(self, dataset: Dataset, engine: EngineName = "auto") -> Runner:
+        return Runner(self.source, dataset, self.memory_size, engine)
+
     def estimate(self, dataset: Dataset, engine: EngineName = "auto") -> Tensor:
-        return self._roll_out(dataset, engine, False)
+        return self.runner(dataset, engine).estimate(dataset, self.parameters.to(dataset.tracks.states.device))
 
-    @torch.no_grad()
-    def estimates(self, dataset: Dataset, engine: EngineName | Engine = "auto") -> Estimates:
+    def estimates(self, dataset: Dataset, engine: EngineName | Runner = "auto") -> Estimates:
         """With their covariances, calibrated."""
-        rows, n = self._roll_out(dataset, engine, True), self.system.n
-        scales = rows.new_tensor(self.calibration or [1.0] * n)
-        factors = scales.outer(scales)
-        return Estimates(rows[:, :n], rows[:, n:].unflatten(1, (n, n)) * factors, factors if self.calibration else None)
-
-    def _roll_out(self, dataset: Dataset, engine: EngineName | Engine, covariances: bool) -> Tensor:
-        device = dataset.tracks.states.device
-        if not isinstance(engine, Engine):
-            engine = dataclasses.replace(self, system=dataset.system).engine(engine, device)
-        return engine.roll_out(dataset, self.noise.to(device), None, covariances)
+        runner = engine if isinstance(engine, Runner) else self.runner(dataset, engine)
+        parameters = self.parameters.to(dataset.tracks.states.device)
+        x, P = runner.given_out(dataset, parameters, None, ("x", "P"), self.calibration).values()
+        scales = x.new_tensor(self.calibration or ())
+        return Estimates(x, P, scales.outer(scales) if self.calibration else None)
 
     def calibrated(self, dataset: Dataset, engine: EngineName = "auto") -> "Fitted":
         """So that on this dataset each component's error is, in the mean square, one standard deviation."""
         x, P, _ = dataclasses.replace(self, calibration=None).estimates(dataset, engine)
         assert P is not None
-        errors = x[dataset.rows] - dataset.tracks.states[dataset.rows + int(self.task == "nsp")]
         variances = P[dataset.rows].diagonal(dim1=1, dim2=2)
-        scales = torch.where(variances > 0, errors.square() / variances, torch.nan).nanmean(0).sqrt()
-        scales = torch.where(scales.isfinite() & (scales > 0), scales, 1.0)
+        scales = torch.where(variances > 0, dataset.errors(x).square() / variances, torch.nan).nanmean(0).sqrt()
+        usable = scales.isfinite() & (scales > 0)
+        # Fitting leaves one common factor free, so a component without truth takes that of the others.
+        common = scales[usable].log().mean().exp() if usable.any() else 1.0
+        scales = torch.where(usable, scales, torch.where(scales.isnan(), common, 1.0))
         return dataclasses.replace(self, calibration=tuple(scales.tolist()))
 
+    @property
+    def model_source(self) -> str:
+        """With its fitted constants."""
+        return self.system.traced_model.with_constants(self.parameters.model.tolist())
+
+    def model_constants(self) -> list[dict[str, Any]]:
+        """Each of the model's floats, as it was written and as it was fitted."""
+        return self.system.traced_model.changes(self.parameters.model.tolist())
+
     def to_dict(self) -> dict[str, Any]:
-        return vars(self) | {
-            "system": dataclasses.asdict(self.system),
-            "noise": self.noise.to("cpu").detach()._asdict(),
-        }
+        plain = {name: value for name, value in vars(self).items() if name != "parameters"}
+        return plain | {"system": dataclasses.asdict(self.system), "noise": self.parameters.to_dict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Fitted":
-        return cls(**saved | {"system": System(**saved["system"]), "noise": Noise(**saved["noise"])})
+        plain = {name: value for name, value in saved.items() if name != "noise"}
+        return cls(**plain | {"system": System(**saved["system"]), "parameters": Parameters(**saved["noise"])})

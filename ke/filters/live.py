@@ -1,68 +1,74 @@
 """A fitted filter for use in a program: NumPy in, NumPy out."""
 
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
 
-from ke.engines.base import Engine, not_finite
-from ke.engines.batched import BatchedStep, check
+from ke.engines.batched import Batched
+from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.tracker import State, Tracker
-from ke.filters.tracks import Tracks, from_first_measurement
+from ke.filters.protocol import Array, Carry
+from ke.filters.tracing import USUAL, Conditions, Seen, shared_graph, signature, trace_protocol
+from ke.filters.tracker import Tracker
+from ke.filters.tracks import Tracks, started
 
 
-class _Engines(dict[tuple[bool, bool], tuple[Engine, BatchedStep]]):
+class _Cache(dict):
     def __reduce__(self) -> tuple:
         """Compiled code cannot be pickled. It is made again when it is needed."""
-        return _Engines, ()
+        return _Cache, ()
 
 
 class Filter(Tracker):
-    """A tracker whose step is the filter's graph. Its source is never executed."""
+    """A tracker that runs the protocol's graphs. The sources of its filter and its model are never executed."""
 
     _error, _failure = InputError, Refused
 
-    def __init__(self, fitted: Fitted) -> None:
+    def __init__(self, fitted: Fitted, engine: EngineName = "auto") -> None:
         system = fitted.system
-        self.source, self.task, self.dt = fitted.source, fitted.task, system.dt
+        self.source, self.task, self.dt, self.inputs = fitted.source, fitted.task, system.dt, system.inputs
         self.F, self.H = np.array(system.F), np.array(system.H)
-        self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.noise)
-        self._doppler, self._kinematic = system.doppler, system.kinematic
-        self._calibration = np.array(fitted.calibration or np.ones(system.n))
-        self._fitted = fitted
-        self._engines = _Engines()
-        self._memory_size = self._engine(False, False)[0].step.memory_size
+        self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.parameters.noise)
+        self._fitted, self._engine, self._kinematic, self._cache = fitted, engine, system.kinematic, _Cache()
+        self._memory_size = fitted.memory_size * signature(fitted.source, system).remembers
+        self._graph("step", USUAL)  # a source that is refused is so at once
         super().__init__()
 
-    def _run(self, measurements: np.ndarray, spans: np.ndarray) -> np.ndarray:
-        timed = any(self._steps(span) for span in (spans.max(initial=self.dt), spans.min(initial=self.dt)))
+    def _run(self, measurements: Array, spans: Array, inputs: Array) -> Array:
+        for span in spans.max(initial=self.dt), spans.min(initial=self.dt):
+            self._steps(span)  # refuses what the motion cannot follow
         estimates = np.full((len(measurements), len(self.F)), np.nan)
-        first, measurements = from_first_measurement(measurements)
-        if len(measurements):
-            track = Tracks.from_arrays([(estimates[first:], measurements, spans[first:])])
-            engine, _ = self._engine(timed, track.has_partial_measurements)
-            dataset = Dataset(engine.system, self._fitted.task, track, to_the_end=True)
-            estimates[first:] = engine.estimate(dataset, self._fitted.noise).numpy()
-            if not np.abs(estimates[first:]).max() < 1e100:  # the fused engine only looks where the filter is called
-                raise not_finite()
+        running, _, measurements, inputs = started(measurements, inputs, np.arange(len(spans)) == 0)
+        if running.any():
+            track = Tracks.from_arrays([(estimates[running], measurements[running], spans[running], inputs[running])])
+            dataset = Dataset(self._fitted.system.facing(track), self._fitted.task, track)
+            if dataset.conditions not in self._cache:
+                self._cache[dataset.conditions] = self._fitted.runner(dataset, self._engine)
+            estimates[running] = self._cache[dataset.conditions].estimate(dataset, self._fitted.parameters).numpy()
         return estimates
 
-    def _advance(self, state: State, z: np.ndarray, steps: float | None) -> State:
-        engine, step = self._engine(steps is not None, bool(np.isnan(z).any()))
-        x, P, memory, measurement, span = (
-            torch.tensor(np.array(part))[..., None] for part in (*state, z, steps or 1.0)
-        )
-        (x, P, memory), flags = step((x, P, memory), measurement, span)
-        check(engine.step, flags, x)
-        return x[..., 0].numpy(), P[..., 0].numpy(), memory[..., 0].numpy()
+    @torch.no_grad()
+    def _call(self, function: str, arguments: dict[str, Any]) -> Carry:
+        known = arguments.get("seen", np.True_) if function in ("step", "correct") else np.True_
+        seen: Seen = "all" if known.all() else "any" if known.any() else "none"
+        run = self._graph(function, Conditions(seen, arguments.get("steps") is not None))
+        names = run.graph.inputs.keys() & arguments.keys()
+        outputs, flags = run({name: torch.from_numpy(np.array(arguments[name], float)[..., None]) for name in names}, 1)
+        run.check(flags)
+        x, P, memory = (values.numpy()[..., 0].copy() for values in outputs.values())
+        return x, P, memory
 
-    def _engine(self, timed: bool, partial: bool) -> tuple[Engine, BatchedStep]:
-        """Even time and whole measurements need less work, so each case has its own graph."""
-        if (timed, partial) not in self._engines:
-            system = replace(self._fitted.system, timed=timed, partial=partial)
-            engine = replace(self._fitted, system=system).engine()
-            self._engines[timed, partial] = engine, BatchedStep(engine.step, system, self._fitted.noise)
-        return self._engines[timed, partial]
+    @torch.no_grad()
+    def _graph(self, function: str, conditions: Conditions) -> Batched:
+        if (function, conditions) not in self._cache:
+            fitted, (Q, _, _, model) = self._fitted, self._fitted.parameters
+            if function == "step":
+                graph = trace_protocol(function, fitted.system, fitted.task, conditions, fitted.filter_source)
+            else:
+                graph = shared_graph(function, fitted.system, fitted.task, conditions, memory_size=self._memory_size)
+            shared = {"Q": Q, "model": model, "calibration": Q.new_tensor(fitted.calibration or [1.0] * len(Q))}
+            self._cache[function, conditions] = Batched(graph, shared)
+        return self._cache[function, conditions]

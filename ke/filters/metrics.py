@@ -41,7 +41,7 @@ def consistency(dataset: Dataset, x: Tensor, P: Tensor) -> dict[str, float | Non
     A step whose P is not positive definite has no NEES, and counts as outside.
     """
     position = list(dataset.system.position)
-    errors, P = x[dataset.rows][:, position] - dataset.targets, P[dataset.rows][:, position][:, :, position]
+    errors, P = dataset.errors(x)[:, position], P[dataset.rows][:, position][:, :, position]
     factors, failures = torch.linalg.cholesky_ex((P + P.mT) / 2)
     squares = torch.linalg.solve_triangular(factors, errors[..., None], upper=False).square().sum((1, 2))
     squares = squares[(failures == 0) & squares.isfinite()]

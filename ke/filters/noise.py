@@ -1,52 +1,44 @@
-"""Q, R and P0, and their least-squares estimates."""
+"""Q, R and P0 by least squares: the covariances of what the model does not explain in the training split."""
 
-from typing import NamedTuple
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from ke.errors import InputError
+from ke.filters.angles import wrapped
 from ke.filters.dataset import Dataset
-from ke.filters.protocol import couplings
+from ke.filters.hidden import hidden_variances
+from ke.filters.parameters import Parameters
 from ke.filters.system import System
 from ke.filters.tracks import Tracks
 
 
-class Noise(NamedTuple):
-    Q: Tensor
-    R: Tensor
-    P0: Tensor
-
-    def to(self, device: torch.device | str) -> "Noise":
-        return Noise(*(matrix.to(device) for matrix in self))
-
-    def detach(self) -> "Noise":
-        return Noise(*(matrix.detach().clone() for matrix in self))
-
-
-def least_squares(system: System, tracks: Tracks) -> Noise:
-    states, starts = tracks.states, tracks.starts
-    first_errors = states[starts] - system.first_state(tracks.observations[starts])
-    if first_errors.isnan().any(-1).all():  # a track could have started at any row
-        first_errors = states - system.first_state(Dataset(system, "se", tracks).latest_channels())
+def least_squares(system: System, tracks: Tracks) -> Parameters:
+    """With the model's constants as they are written. Components without truth get their variances from `hidden`."""
+    data, starts = Dataset(system, "se", tracks), tracks.starts
+    guesses, known = data.latest_measurements(), tracks.has_truth.any(0).to(tracks.states.device)
+    states = torch.where(known, tracks.states, guesses)
+    first_errors = wrapped(states - guesses, system.state_periods)
+    if not first_errors[starts].isnan().any(-1).all():  # or else any row will do, as a track could have started there
+        first_errors = first_errors[starts]
     first_errors = _complete(first_errors, 1, "first steps")
-    return Noise(
-        _covariance(_moves(system, tracks), "pairs of steps"),
-        _measurement_noise(tracks.observations - system.observe(states), system.partial),
-        first_errors.T @ first_errors / len(first_errors),
-    )
+    P0 = first_errors.T @ first_errors / len(first_errors)
+    Q = _covariance(_moves(data, states) * known, "pairs of steps")
+    errors = wrapped(tracks.observations - system.observe(states, data.inputs), system.measurement_periods)
+    R = _measurement_noise(errors, system.partial)
+    if not known.all():
+        drifts, spreads = hidden_variances(data, states, known, Q, R)
+        Q, P0 = Q + drifts.diag(), P0 + spreads.diag()
+    return Parameters(Q, R, P0, Q.new_tensor(system.traced_model.constants))
 
 
-def _moves(system: System, tracks: Tracks) -> Tensor:
-    """What F does not explain, as for one step."""
-    states, later = tracks.states, tracks.time_of_row[1:] > 0
-    if not system.timed:
-        return (states[1:] - system.moved(states[:-1]))[later]
-    spans = Dataset(system, "se", tracks).spans[1:]
-    depth = sum((power.any(1) for power in couplings(np.array(system.F))), np.zeros(system.n))
-    moves = (states[1:] - system.moved(states[:-1], spans)) / spans[:, None] ** spans.new_tensor(depth + 0.5)
-    moves, spans = moves[later], spans[later.to(spans.device)]
+def _moves(data: Dataset, states: Tensor) -> Tensor:
+    """What the motion does not explain, as for one step."""
+    system, later = data.system, data.tracks.time_of_row[1:] > 0
+    spans = data.since[1:] if system.timed else None
+    moves = wrapped(states[1:] - system.moved(states[:-1], spans, data.inputs[1:]), system.state_periods)
+    if spans is None:
+        return moves[later]
+    moves, spans = (moves / system.evaluate("noise_scale", steps=spans))[later], spans[later.to(spans.device)]
     usual = ((spans - 1).abs() <= 0.5) & ~moves.isnan().any(-1)  # scaling a very short step magnifies rounding
     return moves[usual] if usual.sum() > 2 * system.n else moves
 
@@ -54,10 +46,10 @@ def _moves(system: System, tracks: Tracks) -> Tensor:
 def _measurement_noise(errors: Tensor, partial: bool) -> Tensor:
     if not partial:
         return _covariance(errors, "measurements")
-    # Each variance uses all measurements of its channel. Correlations come from whole measurements, which keeps R definite.
-    spreads = torch.cat([_covariance(channel, "measurements of a channel")[0] for channel in errors.split(1, 1)]).sqrt()
-    whole = errors[~errors.isnan().any(-1)]
-    correlations = torch.corrcoef(whole.T).nan_to_num() if len(whole) > 10 * len(spreads) else spreads.diag() * 0
+    # Each variance uses all values of its channel. Correlations come from complete rows, which keeps R definite.
+    spreads = torch.cat([_covariance(channel, "values of a channel")[0] for channel in errors.split(1, 1)]).sqrt()
+    rows = errors[~errors.isnan().any(-1)]
+    correlations = torch.corrcoef(rows.T).nan_to_num() if len(rows) > 10 * len(spreads) else spreads.diag() * 0
     return correlations.fill_diagonal_(1.0) * spreads.outer(spreads)
 
 
@@ -66,27 +58,26 @@ def _covariance(rows: Tensor, what: str) -> Tensor:
 
 
 def _complete(rows: Tensor, fewest: int, what: str) -> Tensor:
-    rows = rows[~rows.isnan().any(-1)]
+    rows = rows[rows.isfinite().all(-1)]
     if len(rows) < fewest:
         raise InputError(f"the training split has too few {what} with a known true state to estimate the noise")
     return rows
 
 
-def is_regular(noise: Noise) -> bool:
+def is_regular(parameters: Parameters) -> bool:
     """Whether no variance is zero, or so near it that it must be rounding error."""
-    variances = torch.cat([matrix.diagonal() for matrix in noise])
+    variances = torch.cat([matrix.diagonal() for matrix in parameters.noise])
     return bool(variances.min() > 1e-24 * variances.max())
 
 
-def positive_definite(noise: Noise, system: System) -> Noise:
+def positive_definite(parameters: Parameters, system: System) -> Parameters:
     """A start for fitting. A zero variance has no gradient, so each is raised a little, in the data's own units."""
-    Q, R, P0 = noise
+    Q, R, P0 = parameters.noise
     F, H = Q.new_tensor(system.F), Q.new_tensor(system.H)
     state = (Q + F @ P0 @ F.T).diagonal()
     state = torch.where(state > 1e-12 * state.max(), state, state.max().clamp(min=1e-12))
-    measurement = (R + H @ Q @ H.T).diagonal()
-    measurement = torch.where(measurement > 1e-12 * state.max(), measurement, state.max())
-    floors = (state, measurement, state)
-    return Noise(
-        *(M + torch.diag(1e-3 * (M.diagonal() + 1e-2 * floor)) for M, floor in zip(noise, floors, strict=True))
-    )
+    channels = (R + H @ Q @ H.T).diagonal()
+    channels = torch.where(channels > 1e-12 * state.max(), channels, state.max())
+    floors = zip(parameters.noise, (state, channels, state), strict=True)
+    Q, R, P0 = (M + torch.diag(1e-3 * (M.diagonal() + 1e-2 * floor)) for M, floor in floors)
+    return Parameters(Q, R, P0, parameters.model)

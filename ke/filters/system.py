@@ -1,14 +1,19 @@
-"""What a filter is told about a problem: how the state moves and how it is read."""
+"""What a filter is told about a problem: how the state moves and how it is measured."""
 
-from dataclasses import dataclass, field, replace
+import ast
+from dataclasses import InitVar, dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ke.engines.batched import Batched
+from ke.filters.model import DOPPLER, Model, traced_model
 from ke.filters.protocol import couplings, transition
+from ke.filters.tracing import Conditions, shared_graph
 from ke.filters.tracks import Tracks
+from ke.language.parsing import syntax_tree
 
 Task = Literal["se", "nsp"]
 Matrix = tuple[tuple[float, ...], ...]
@@ -20,25 +25,43 @@ def as_matrix(array: np.ndarray) -> Matrix:
 
 @dataclass(frozen=True)
 class System:
-    """The model x' = F x, z = H x. Plain values only, so that a checkpoint can hold it."""
+    """x' = F x and z = H x, unless a `model` has functions for them. Plain values only, for a checkpoint to hold.
+
+    Where the model has a function, F or H holds the entries of its Jacobian that are constant, and zeros elsewhere.
+    """
 
     F: Matrix
     H: Matrix
     position: tuple[int, ...]  # the components of the state that are scored
-    doppler: bool = False  # H[3, 3:6] is the line of sight to the first three components, so it changes every step
+    doppler: InitVar[bool] = False  # short for `model=DOPPLER`
     dt: float = field(default=1.0, compare=False)  # the time that F covers, in the unit of `Tracks.dt`
     floating: tuple[int, ...] = field(default=(), compare=False)  # components whose origin a filter must not depend on
     # What the data needs of a filter's graph. Each makes it slower, so they are only on where `facing` finds cause.
     timed: bool = field(default=False, compare=False)  # F and Q follow each row's dt
     partial: bool = field(default=False, compare=False)  # a measurement that lacks some channels is used, not dropped
+    model: str = ""  # source that defines any of `motion`, `sensor` and `start`
+    inputs: tuple[str, ...] = ()  # the names of the components of u
+    # Empty unless there are angles: the length of a turn for each component, or 0 for one that is no angle.
+    state_periods: tuple[float, ...] = ()
+    measurement_periods: tuple[float, ...] = ()
+    input_periods: tuple[float, ...] = field(default=(), compare=False)
+    state_centres: tuple[float, ...] = field(default=(), compare=False)  # the middle of the range that is given out
+    example: tuple[float, ...] = field(default=(), compare=False)  # z and u of a row that the model accepts
+
+    def __post_init__(self, doppler: bool) -> None:
+        for name in ("F", "H"):  # tuples, since traced graphs are looked up by them
+            object.__setattr__(self, name, tuple(map(tuple, getattr(self, name))))
+        object.__setattr__(self, "position", tuple(self.position))
+        object.__setattr__(self, "model", self.model or (DOPPLER if doppler else ""))
+        object.__setattr__(self, "doppler", self.model == DOPPLER)  # users' templates and proposers may read it
+        if self.state_periods and not self.state_centres:
+            object.__setattr__(self, "state_centres", (0.0,) * len(self.state_periods))
 
     @classmethod
     def constant_velocity(cls, dimensions: int, dt: float = 1.0, doppler: bool = False) -> "System":
         """Positions followed by velocities. The sensor reads the position and, with `doppler`, the radial speed."""
         F = np.eye(2 * dimensions) + dt * np.eye(2 * dimensions, k=dimensions)
-        H = np.eye(dimensions, 2 * dimensions)
-        if doppler:
-            H = np.vstack([H, np.zeros(2 * dimensions)])
+        H = np.vstack([np.eye(dimensions, 2 * dimensions), np.zeros((int(doppler), 2 * dimensions))])
         return cls(as_matrix(F), as_matrix(H), tuple(range(dimensions)), doppler, dt)
 
     @property
@@ -50,9 +73,37 @@ class System:
         return len(self.H)
 
     @property
+    def k(self) -> int:
+        return len(self.inputs)
+
+    @property
+    def traced_model(self) -> Model:
+        return traced_model(self.model, self.n, self.m, self.k)
+
+    @property
+    def has_own_model(self) -> bool:
+        """Whether its model is a user's, and not one of the paper's benchmarks."""
+        return self.model not in ("", DOPPLER)
+
+    @property
+    def model_meaning(self) -> str:
+        """The same for models that differ in their comments and layout only."""
+        return ast.unparse(syntax_tree(self.model))
+
+    def defines(self, function: str) -> bool:
+        """Whether the model has that function."""
+        return function in self.traced_model.graphs
+
+    @property
+    def pinv_H(self) -> np.ndarray:
+        """For a start that the model leaves out. A channel whose row of H is not constant reads its own component."""
+        H = np.array(self.H, float)
+        return np.linalg.pinv(np.where(H.any(axis=1, keepdims=True) | (not self.model), H, np.eye(self.m, self.n)))
+
+    @property
     def kinematic(self) -> bool:
-        """Whether F is a polynomial in time, as with constant velocity. Only then is it known for any other dt."""
-        return len(couplings(np.array(self.F))) < self.n
+        """Whether the motion is known for any dt: it is the model's, or F is a polynomial in time."""
+        return self.defines("motion") or len(couplings(np.array(self.F))) < self.n
 
     def facing(self, *data: Tracks) -> "System":
         """Set up for these tracks."""
@@ -60,21 +111,19 @@ class System:
         partial = any(tracks.has_partial_measurements for tracks in data)
         return replace(self, timed=uneven and self.kinematic, partial=partial)
 
-    def shares_motion_with(self, other: "System") -> bool:
-        """Whether the two differ in their dt at most."""
-        if self == other or not self.kinematic or replace(other, F=self.F) != self:
-            return self == other
-        return np.allclose(transition(np.array(self.F), other.dt / self.dt), other.F, rtol=1e-9, atol=0)
-
-    def moved(self, states: Tensor, steps: Tensor | None = None) -> Tensor:
-        """F x for states (..., n), or each of them moved by its own number of steps (...)."""
-        if steps is None:
-            return states @ states.new_tensor(self.F).T
-        moved, weight = states, torch.ones_like(steps)
-        for k, power in enumerate(couplings(np.array(self.F))):
-            weight = weight * (steps - k) / (k + 1)
-            moved = moved + weight[..., None] * (states @ states.new_tensor(power).T)
-        return moved
+    def difference(self, other: "System", any_dt: bool = False) -> str | None:
+        """Why a filter for one cannot run on the other."""
+        if self.model_meaning != other.model_meaning:
+            return "the model differs"
+        if self.k != other.k:
+            return "the inputs differ"
+        if (self.state_periods, self.measurement_periods) != (other.state_periods, other.measurement_periods):
+            return "the angles differ"
+        same = (self.n, self.H, self.position) == (other.n, other.H, other.position)
+        if same and self.F != other.F:
+            F = transition(np.array(self.F), other.dt / self.dt)
+            same = any_dt and self.kinematic and (self.defines("motion") or np.allclose(F, other.F, rtol=1e-9, atol=0))
+        return None if same else "F or H differs"
 
     def derivatives(self) -> list[tuple[int, ...]]:
         """The position's components, then those that move them through F, then those that move these, and so on."""
@@ -86,19 +135,30 @@ class System:
                 return chain
             chain.append(movers)
 
-    def observe(self, states: Tensor) -> Tensor:
-        """H x with H taken at the state: (..., n) -> (..., m)."""
-        measurements = states @ states.new_tensor(self.H).T
-        if self.doppler:
-            measurements[..., 3] = (_line_of_sight(states) * states[..., 3:]).sum(-1)
-        return measurements
+    def moved(self, states: Tensor, steps: Tensor | None = None, inputs: Tensor | None = None) -> Tensor:
+        """f(x) for states (..., n), each moved by one step or by its own number of them (...)."""
+        return self.evaluate("moved", x=states, control=inputs, steps=steps)
 
-    def first_state(self, measurements: Tensor) -> Tensor:
-        """pinv(H) z with H taken from the measurement: (..., m) -> (..., n)."""
-        if self.doppler:  # the rows of H are orthonormal, so pinv(H) is its transpose
-            return torch.cat([measurements[..., :3], _line_of_sight(measurements) * measurements[..., 3:]], dim=-1)
-        return measurements @ measurements.new_tensor(np.linalg.pinv(self.H)).T
+    def observe(self, states: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """h(x): (..., n) -> (..., m)."""
+        return self.evaluate("observed", x=states, u=inputs)
 
+    def first_state(self, measurements: Tensor, inputs: Tensor | None = None) -> Tensor:
+        """The state that a track would start in: (..., m) -> (..., n)."""
+        return self.evaluate("first_state", z=measurements, u=inputs)
 
-def _line_of_sight(vectors: Tensor) -> Tensor:
-    return vectors[..., :3] / vectors[..., :3].norm(dim=-1, keepdim=True)
+    def evaluate(self, function: str, model: Tensor | None = None, **arguments: Tensor | None) -> Tensor:
+        """A function of the protocol on vectors with any leading axes, and by default the model's own constants."""
+        given = {name: values for name, values in arguments.items() if values is not None}
+        graph = shared_graph(function, self, "se", Conditions(timed="steps" in given))
+        vectors = {name: values[..., None] if name == "steps" else values for name, values in given.items()}
+        axes = torch.broadcast_shapes(*(values.shape[:-1] for values in vectors.values()))
+        like = next(iter(given.values()))
+        rows = {
+            name: values.to(like).expand(*axes, -1).reshape(axes.numel(), values.shape[-1]).double()
+            for name, values in vectors.items()
+        }
+        rows |= {"steps": rows["steps"][:, 0]} if "steps" in rows else {}
+        constants = like.new_tensor(self.traced_model.constants, dtype=torch.float64) if model is None else model
+        result = Batched(graph, {"model": constants}, like.device).on_rows(rows, check=False)[function]
+        return result.reshape(*axes, *result.shape[1:]).to(like.dtype)

@@ -1,6 +1,6 @@
 """Ragged tracks, stored end to end."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,20 +14,23 @@ class Tracks:
     """Tracks of different lengths, one after the other, one row a time step.
 
     A NaN in `observations` is a channel that was not read. A row of `states` with a NaN in its position is not scored.
-    Every track starts with a whole measurement.
+    Every track starts with a complete measurement and all of its inputs.
     """
 
     states: Tensor  # (steps, n), float64
     observations: Tensor  # (steps, m), float64
     lengths: Tensor  # (tracks,), int64; stays on the CPU, because it steers Python loops
     dt: Tensor | None = None  # (steps,), the time since the row before, and the system's own at a track's first row
+    inputs: Tensor | None = None  # (steps, k), what is known at each row; NaN keeps the last value
 
     @classmethod
-    def from_arrays(cls, tracks: Iterable[tuple[np.ndarray, ...]]) -> "Tracks":
-        """Join (states, observations) pairs, one a track, or triples with their dt."""
+    def from_arrays(cls, tracks: Iterable[tuple[np.ndarray | None, ...]]) -> "Tracks":
+        """Join (states, observations), one pair a track. Their dt, or None for it, and their inputs may follow."""
         columns = list(zip(*tracks, strict=True))
-        states, observations, *dt = (torch.from_numpy(np.concatenate(part, dtype=np.float64)) for part in columns)
-        return cls(states, observations, torch.tensor([len(track) for track in columns[0]]), *dt)
+        states, observations, *more = (
+            None if part[0] is None else torch.from_numpy(np.concatenate(part, dtype=np.float64)) for part in columns
+        )
+        return cls(states, observations, torch.tensor([len(track) for track in columns[0]]), *more)  # type: ignore[arg-type]
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -47,12 +50,12 @@ class Tracks:
 
     @cached_property
     def is_complete(self) -> Tensor:
-        """A whole one. (steps,), on the CPU."""
+        """Whether a row has every channel. (steps,), on the CPU."""
         return ~self.observations.isnan().any(-1).cpu()
 
     @cached_property
     def has_channel(self) -> Tensor:
-        """At least one. (steps,), on the CPU."""
+        """Whether a row has at least one. (steps,), on the CPU."""
         return ~self.observations.isnan().all(-1).cpu()
 
     @property
@@ -77,25 +80,38 @@ class Tracks:
         return self._rows(rows, self.lengths.clamp(max=steps))
 
     def _rows(self, rows: Tensor, lengths: Tensor) -> "Tracks":
-        return Tracks(self.states[rows], self.observations[rows], lengths, None if self.dt is None else self.dt[rows])
+        return self._with(lambda values: values[rows], lengths)
+
+    def _with(self, change: Callable[[Tensor], Tensor], lengths: Tensor) -> "Tracks":
+        dt, inputs = (None if values is None else change(values) for values in (self.dt, self.inputs))
+        return Tracks(change(self.states), change(self.observations), lengths, dt, inputs)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Tracks":
-        states = self.states.to(device, non_blocking=non_blocking)
-        if states is self.states:
+        moved = self._with(lambda values: values.to(device, non_blocking=non_blocking), self.lengths)
+        if moved.states is self.states:
             return self
-        dt = None if self.dt is None else self.dt.to(device, non_blocking=non_blocking)
-        moved = Tracks(states, self.observations.to(device, non_blocking=non_blocking), self.lengths, dt)
         # This saves reading them back.
         moved.is_complete, moved.has_channel, moved.has_truth = self.is_complete, self.has_channel, self.has_truth
         return moved
 
 
-def from_first_measurement(measurements: np.ndarray) -> tuple[int, np.ndarray]:
-    """The row by which every channel has been read, and the measurements from there. The first holds the latest of each."""
-    seen = ~np.isnan(measurements)
-    if not seen.any(0).all():
-        return len(measurements), measurements[:0]
-    first = int(seen.argmax(0).max())
-    rest = measurements[first:].copy()
-    rest[0] = measurements[first - seen[first::-1].argmax(0), np.arange(seen.shape[1])]
-    return first, rest
+def latest_rows(known: Tensor) -> Tensor:
+    """For each row and column, the last row up to it where the column is known, or 0."""
+    return torch.where(known, torch.arange(len(known), device=known.device)[:, None], 0).cummax(0).values
+
+
+def held(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """With each NaN replaced by the column's last value in the same track, if any. `first` marks tracks' first rows."""
+    known = ~np.isnan(values) | first[:, None]
+    return np.take_along_axis(values, latest_rows(torch.from_numpy(known)).numpy(), axis=0)
+
+
+def started(measurements: np.ndarray, inputs: np.ndarray, first: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A track starts once every channel and input is known, from the latest value of each.
+
+    Gives which rows are in a track that has started, the first of those in each, and the measurements and inputs.
+    """
+    latest, inputs = held(measurements, first), held(inputs, first)
+    running = ~np.isnan(latest).any(axis=1) & ~np.isnan(inputs).any(axis=1)
+    first = running & (first | ~np.roll(running, 1))
+    return running, first, np.where(first[:, None], latest, measurements), inputs

@@ -174,7 +174,8 @@ def reduce(op: str, value: Any, axis: Any = None, keepdims: Any = False) -> Arra
     refs = array.refs.transpose([*kept, *axes]).reshape(*shape, count)
     if count == 0 and op in ("max", "min"):
         machine().raise_if(True, ValueError, f"{op} of an empty array")
-    refs = refs[..., 0] if count == 1 else machine().graph.apply(op, [refs], shape)
+    repeats = count == 1 or (op in ("max", "min") and count > 1 and (refs == refs[..., :1]).all())
+    refs = refs[..., 0] if repeats else machine().graph.apply(op, [refs], shape)
     kind = array.kind if op in ("max", "min") else max(array.kind, Kind.INT)
     return result(np.expand_dims(refs, axes) if plain(keepdims) else refs, kind)
 

@@ -1,21 +1,21 @@
 """The numbers of a source that can be fitted, and writing fitted ones back."""
 
 import ast
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from ke.errors import Refused
-from ke.filters.system import System, Task
-from ke.language import checks
-from ke.language.graph import Step
 from ke.language.size_checks import callee
-from ke.language.trace import trace
 
+T = TypeVar("T")
 _GUARDS = 1e-9, 1e15  # a number outside these guards against zero or overflow
 
 
-def tunable_numbers(tree: ast.AST) -> list[ast.Constant]:
-    """The floats, in the order of the text. Integers are structure. So is 0.0, unless it switches a term off."""
+def tunable_numbers(tree: ast.AST, offsets: bool = False) -> list[ast.Constant]:
+    """The floats, in the order of the text. Integers are structure, and so is a 0.0 that does not switch a term off.
+
+    With `offsets`, a 0.0 that is added or given a name counts too.
+    """
     helpers = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
     found, waiting = [], [tree]
     while waiting:
@@ -23,13 +23,22 @@ def tunable_numbers(tree: ast.AST) -> list[ast.Constant]:
         for node in () if isinstance(parent, ast.JoinedStr) else ast.iter_child_nodes(parent):
             waiting.append(node)
             if isinstance(node, ast.Constant) and isinstance(node.value, float):
-                if _is_switch(node, parent, helpers) if node.value == 0 else _is_ordinary(node, parent):
+                if node.value != 0:
+                    found += [node] * _is_ordinary(node, parent)
+                elif _is_switch(node, parent, helpers) or (offsets and _is_offset(parent, tree)):
                     found.append(node)
     return sorted(found, key=lambda node: (node.lineno, node.col_offset))
 
 
+def _is_offset(parent: ast.AST, tree: ast.AST) -> bool:
+    if isinstance(parent, ast.BinOp | ast.AugAssign):
+        return isinstance(parent.op, ast.Add | ast.Sub)
+    assignments = [node for node in ast.iter_child_nodes(tree) if isinstance(node, ast.Assign | ast.AnnAssign)]
+    return any(parent is node or (parent is node.value and isinstance(parent, ast.Tuple)) for node in assignments)
+
+
 def _is_ordinary(number: Any, parent: ast.AST) -> bool:
-    """A whole exponent stays, because a negative base has no other."""
+    """An integral exponent stays, because a negative base has no other."""
     if isinstance(parent, ast.Call):
         is_exponent = callee(parent) in ("power", "pow", "float_power") and number in parent.args[1:]
     else:
@@ -43,19 +52,14 @@ def _is_switch(zero: ast.Constant, parent: ast.AST, helpers: set[str]) -> bool:
     return isinstance(parent, ast.Call) and getattr(parent.func, "id", None) in helpers
 
 
-def trace_for_fitting(
-    source: str, system: System, memory_size: int, task: Task = "se"
-) -> tuple[Step, list[ast.Constant]]:
-    """The graph with as many numbers free as can be. One that sets a size or an index, say, has to stay."""
-
-    def with_free(numbers: list[ast.Constant]) -> Step:
-        return trace(source, system, memory_size, [(number.lineno, number.col_offset) for number in numbers], task)
-
-    numbers = tunable_numbers(checks.parse(source))
+def with_most_free(
+    trace: Callable[[list[ast.Constant]], T], numbers: list[ast.Constant]
+) -> tuple[T, list[ast.Constant]]:
+    """Traced with as many of the numbers free as can be. One that sets a size or an index, say, has to stay."""
     try:
-        return with_free(numbers), numbers
+        return trace(numbers), numbers
     except Refused:
-        step = with_free([])
+        traced = trace([])
     free: list[ast.Constant] = []
     waiting = [numbers]
     for _ in range(24):  # halve the groups that fail, within a bound on the work
@@ -63,10 +67,10 @@ def trace_for_fitting(
             break
         group = waiting.pop()
         try:
-            step, free = with_free(free + group), free + group
+            traced, free = trace(free + group), free + group
         except Refused:
             waiting += [group[: len(group) // 2], group[len(group) // 2 :]] if len(group) > 1 else []
-    return step, free
+    return traced, free
 
 
 def rounded(value: float, digits: int) -> float:
@@ -80,5 +84,7 @@ def with_numbers(source: str, numbers: Sequence[ast.Constant], values: Sequence[
     for number, value in reversed(places):
         if value != number.value:
             line = lines[number.lineno - 1]
-            lines[number.lineno - 1] = line[: number.col_offset] + repr(value).encode() + line[number.end_col_offset :]
+            before, after = line[: number.col_offset], line[number.end_col_offset :]
+            text = f"({value!r})" if value < 0 and after.lstrip().startswith(b"**") else repr(value)
+            lines[number.lineno - 1] = before + text.encode() + after
     return b"".join(lines).decode()

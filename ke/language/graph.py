@@ -1,4 +1,4 @@
-"""The graph of one filter step, for one track. Every value is float64; truth is 1.0 or 0.0.
+"""The graph of a traced function, for one track. Every value is float64; truth is 1.0 or 0.0.
 
 While a source is interpreted, an array is a NumPy array of *references*, one an element. Indexing, reshaping, stacking
 and assignment only move references, so real NumPy does them and they leave no trace. A reference above zero names an
@@ -6,8 +6,9 @@ element of a node; any other names a constant, and reference 0 is 0.0, so NumPy'
 """
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name i
     "lgamma": special.gammaln,
 }
 REDUCTIONS: dict[str, Callable[..., Any]] = {"sum": np.sum, "prod": np.prod, "max": np.max, "min": np.min}
+MATRIX_FUNCTIONS = ("solve", "cholesky", "det", "pinv", "expm", "eigh", "eig", "svd", "qr")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class Node:
     | one of ELEMENTWISE | of the result's rank, broadcast | |
     | one of REDUCTIONS | one, reduced over its last axis | |
     | matmul | two, of equal leading shape | |
-    | solve, cholesky, det, pinv, expm, eigh, eig, svd, qr | matrices; the result is a tuple | an option |
+    | one of MATRIX_FUNCTIONS | matrices; the result is a tuple | an option |
     | part | one of the row above | which of its results |
     """
 
@@ -49,14 +51,15 @@ class Node:
     args: tuple[int, ...]
     shape: Shape
     detail: Any = None
+    line: int | None = None  # of the user's source
 
 
-class Graph:
+class Builder:
     """Collects nodes, and reuses one that it already has."""
 
-    def __init__(self, spend: Callable[[int], None]) -> None:
+    def __init__(self, spend: Callable[[int], None], line: Callable[[], int | None]) -> None:
         self.nodes: list[Node] = []
-        self._spend = spend
+        self._spend, self._line = spend, line
         self._seen: dict[tuple, int] = {}
         self._constants = [0.0]
         self._constant_refs = {(0.0).hex(): 0}
@@ -66,7 +69,7 @@ class Graph:
         if key not in self._seen:
             self._spend(math.prod(shape) // 8)
             self._seen[key] = len(self.nodes)
-            self.nodes.append(Node(op, args, shape, detail))
+            self.nodes.append(Node(op, args, shape, detail, self._line()))
         return self._seen[key]
 
     def refs(self, node: int) -> np.ndarray:
@@ -128,6 +131,20 @@ class Graph:
             return self.constant(ELEMENTWISE.get(op, np.matmul)(*values))
         return self.refs(self.add(op, tuple(self.node(operand) for operand in operands), shape))
 
+    def redo(self, node: Node, args: list[Any]) -> Any:
+        """The operation of another graph's node on these references, folded if they are constants."""
+        if node.op == "constant":
+            return self.constant(node.detail)
+        if node.op == "gather":
+            return np.concatenate([arg.ravel() for arg in args])[node.detail].reshape(node.shape)
+        if node.op == "part":
+            return self.refs(self.add("part", (args[0],), node.shape, node.detail))
+        if node.op == "where":
+            return self.where(*args)
+        if node.op in MATRIX_FUNCTIONS:  # only its parts have references
+            return self.add(node.op, tuple(map(self.node, args)), (), node.detail)
+        return self.apply(node.op, args, node.shape)
+
     def elementwise(self, op: str, *operands: np.ndarray) -> np.ndarray:
         shape = np.broadcast(*operands).shape
         ranked = [operand.reshape((1,) * (len(shape) - operand.ndim) + operand.shape) for operand in operands]
@@ -156,27 +173,33 @@ class Hazard:
 
 
 @dataclass(frozen=True, eq=False)
-class Step:
-    """A finished graph. Inputs: x, P, z, memory, span, Q, R, constants. Outputs: x, P, memory, a flag a hazard."""
+class Graph:
+    """A finished graph, with named inputs and outputs. The node `flags` has an element for each hazard."""
 
     nodes: tuple[Node, ...]
-    outputs: tuple[int, ...]
+    outputs: dict[str, int]
+    flags: int
     hazards: tuple[Hazard, ...]
 
     @classmethod
-    def from_graph(cls, graph: Graph, outputs: list[np.ndarray], hazards: Iterable[Hazard]) -> "Step":
-        """Keep only what the outputs need."""
-        wanted = [graph.node(refs) for refs in outputs]
-        needed = set(wanted)
-        for i in reversed(range(len(graph.nodes))):
+    def pruned(cls, nodes: Sequence[Node], outputs: dict[str, int], flags: int, hazards: Iterable[Hazard]) -> "Graph":
+        """With only what the outputs and the flags need. A matrix function keeps all of its results."""
+        needed = {*outputs.values(), flags}
+        for i in reversed(range(len(nodes))):
             if i in needed:
-                needed.update(graph.nodes[i].args)
-        renumbered = {old: new for new, old in enumerate(sorted(needed))}
-        kept = [graph.nodes[i] for i in renumbered]
-        nodes = [Node(node.op, tuple(renumbered[arg] for arg in node.args), node.shape, node.detail) for node in kept]
-        return cls(tuple(nodes), tuple(renumbered[i] for i in wanted), tuple(hazards))
+                needed.update(nodes[i].args)
+        needed.update(i for i, node in enumerate(nodes) if node.op == "part" and node.args[0] in needed)
+        new = {old: i for i, old in enumerate(sorted(needed))}
+        kept = tuple(replace(nodes[i], args=tuple(new[arg] for arg in nodes[i].args)) for i in new)
+        return cls(kept, {name: new[i] for name, i in outputs.items()}, new[flags], tuple(hazards))
 
-    @property
-    def memory_size(self) -> int:
-        """0 for a filter without memory."""
-        return self.nodes[self.outputs[2]].shape[0]
+    def only(self, *names: str) -> "Graph":
+        return Graph.pruned(self.nodes, {name: self.outputs[name] for name in names}, self.flags, self.hazards)
+
+    @cached_property
+    def inputs(self) -> dict[str, Shape]:
+        return {node.detail: node.shape for node in self.nodes if node.op == "input"}
+
+    @cached_property
+    def output_shapes(self) -> dict[str, Shape]:
+        return {name: self.nodes[i].shape for name, i in self.outputs.items()}

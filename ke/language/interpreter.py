@@ -19,11 +19,10 @@ Parameter = inspect.Parameter
 
 
 class Interpreter(Statements):
-    depth = 0
-
     def load(self, tree: ast.Module) -> Scope:
         """Run the module's top level. What it made is then read-only, so no step can leave state behind in it."""
         running = machine()
+        running.module_cells = []
         scope = Scope(local_names(tree.body), None)
         self.execute(tree.body, scope)
         for cell in running.module_cells or ():
@@ -62,16 +61,17 @@ class Interpreter(Statements):
             values = {key: Dict(value) if type(value) is dict else value for key, value in given.arguments.items()}
             if is_method:
                 values[SELF] = values[positional[0]]
-            if self.depth >= limits.CALL_DEPTH:
+            running = machine()
+            if running.depth >= limits.CALL_DEPTH:
                 raise limits.TooLarge(f"calls nest more than {limits.CALL_DEPTH} deep: is the recursion endless?")
-            running, scope = machine(), Scope(names, outer, values)
+            scope = Scope(names, outer, values)
             running.spend(3 + len(values))
             line = running.line
-            self.depth += 1
+            running.depth += 1
             try:
                 value = running.region(scope, lambda: self.execute(body, scope))
             finally:
-                self.depth -= 1
+                running.depth -= 1
             running.line = line
             if not has_closures:  # its variables are out of reach now, and later branches need not merge them
                 dead = set(scope.cells.values())
@@ -80,7 +80,9 @@ class Interpreter(Statements):
                 running.state = replace(running.state, cells=cells)
             return value
 
-        return Function(name, tuple(positional), len(positional) - len(arguments.defaults), run)
+        keywords = zip(arguments.kwonlyargs, arguments.kw_defaults, strict=True)
+        has_default = {argument.arg: default is not None for argument, default in keywords}
+        return Function(name, tuple(positional), len(positional) - len(arguments.defaults), run, has_default, nodes)
 
     def _signature(self, arguments: ast.arguments, scope: Scope) -> inspect.Signature:
         def parameter(argument: ast.arg, kind: Any, default: ast.expr | None = None) -> Parameter:

@@ -5,6 +5,7 @@ afterwards each cell holds the first result where the condition is true and the 
 `break`, `continue` and `raise` put their state aside until their target is reached.
 """
 
+import math
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import numpy as np
 
 from ke.errors import Refused
 from ke.language import limits
-from ke.language.graph import Graph, Hazard
+from ke.language.graph import Builder, Hazard
 
 Condition = bool | int  # known already, or the reference of an element that is 1.0 or 0.0
 Path = tuple[tuple[int, bool], ...]  # the conditions that hold here
@@ -81,21 +82,50 @@ class Undecided(BaseException):
 
 class Machine:
     def __init__(self, merge: Callable[[int, Any, Any], Any]) -> None:
-        self.graph = Graph(self.spend)
+        self.graph = Builder(self.spend, lambda: self.line)
         self.state = State((), {})
         self.line: int | None = None
         self.handlers: list[Handler] = []
         self.exits: list[Ending] = []
         self.hazards: dict[int, Hazard] = {}  # by the reference of their flag
-        self.module_cells: list[Cell] | None = []  # made while the module loads; None after that
+        self.module_cells: list[Cell] | None = None  # those made while a module loads
         self.index_ranges: dict[int, int] = {}  # elements known to lie in range(count)
         self._merge = merge
-        self.work = 0
+        self.work = -math.inf  # only a user's source is limited, in `isolated`
+        self.depth = 0  # of calls
 
     def spend(self, work: int) -> None:
         self.work += work
         if self.work > limits.WORK:
             raise limits.TooLarge("one step does too much work: a loop is endless or too long, or the arrays too large")
+
+    def isolated(self, body: Callable[[], Any], work: float = 0) -> tuple[Any, float]:
+        """Run a user's code as if nothing were around it, from that much work on. Gives its value and its work.
+
+        So neither its limits nor its verdict depend on the branches and variables of the code that calls it.
+        """
+        outer = self.state, self.hazards, self.work, self.depth
+        self.state, self.hazards, self.work, self.depth = State((), {}), {}, work, 0
+        try:
+            value = self.attempt(body)
+        except Refused as refusal:
+            raise type(refusal)(refusal.reason, refusal.line or self.line) from refusal
+        except PathEnded:
+            hazard = list(self.hazards.values())[-1]
+            raise Refused(hazard.reason, hazard.line) from None
+        except RecursionError:
+            raise Refused("the source nests too deeply", self.line) from None
+        hazards, work = self.hazards, self.work
+        self.state, self.hazards, self.work, self.depth = outer
+        for flag, hazard in hazards.items():
+            self.add_hazard(flag, hazard)
+        return value, work
+
+    def add_hazard(self, flag: int, hazard: Hazard) -> None:
+        self.hazards.setdefault(int(self._all((*self.state.path, (flag, True)))), hazard)
+
+    def _hazard(self, reason: str) -> Hazard:
+        return Hazard(self.line if self.work >= 0 else None, reason)  # our own lines would be looked up in the filter
 
     def known(self, condition: Condition) -> bool | None:
         if isinstance(condition, bool):
@@ -195,13 +225,13 @@ class Machine:
         if holds:
             self.fail(reason)
         if holds is None:
-            self.hazards.setdefault(int(self._all((*self.state.path, (condition, True)))), Hazard(self.line, reason))
+            self.add_hazard(condition, self._hazard(reason))
 
     def fail(self, reason: str) -> NoReturn:
         """Every track that gets here fails the filter."""
         if not self.state.path:
             raise Refused(reason)
-        self.hazards.setdefault(int(self._all(self.state.path)), Hazard(self.line, reason))
+        self.hazards.setdefault(int(self._all(self.state.path)), self._hazard(reason))
         raise PathEnded
 
     def raise_if(self, condition: Condition, error: type, message: str) -> None:

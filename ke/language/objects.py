@@ -1,7 +1,8 @@
 """The interpreter's values, other than arrays and Python's own immutable ones."""
 
+import ast
 from collections import ChainMap, deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -121,6 +122,8 @@ class Function:
     parameters: tuple[str, ...]
     required: int  # how many of them have no default
     call: Callable[..., Any]
+    keywords: Mapping[str, bool] = field(default_factory=dict)  # keyword-only parameters, and which have a default
+    body: Sequence[ast.AST] = ()  # its syntax nodes, less the insides of inner functions
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ def write_evidence(folder: Path, dataset: Dataset, estimates: dict[str, Estimate
     groups = groups_of(dataset) % _MOST_GROUPS
     sums = {name: groups.bincount(dataset.squared_errors(x).cpu()).tolist() for name, x in states.items()}
     measurements = dataset.latest_measurements().masked_fill(
-        ~dataset.read.to(dataset.targets.device)[:, None], torch.nan
+        ~dataset.measured.to(dataset.targets.device)[:, None], torch.nan
     )
     tracks = [_track(dataset, track, measurements, states) for track in _sample(dataset)]
     found = {"format": FORMAT, **facts, "steps": groups.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
@@ -40,7 +40,7 @@ def _sample(dataset: Dataset) -> list[int]:
 
 def _track(dataset: Dataset, track: int, measurements: Tensor, states: dict[str, Tensor]) -> dict[str, Any]:
     """Positions from the second step on, with each estimate beside the state that it is of."""
-    first, ahead = int(dataset.tracks.starts[track]), int(dataset.task == "nsp")
+    first, ahead = int(dataset.tracks.starts[track]), dataset.ahead
     rows = torch.arange(first + 1, first + min(int(dataset.tracks.lengths[track]), _STEPS))
 
     def positions(values: Tensor) -> list[list[float | None]]:

@@ -17,13 +17,11 @@ if TYPE_CHECKING:
 
 
 def add_report(folder: Path, module: FilterModule, run: Any) -> None:
-    """Call it once results.json is written. `run` is the W&B run, or None. Only a search writes the page itself."""
-    splits, start = module.benchmark.splits, getattr(module, "start", None)
-    facts: dict[str, Any] = {"train_tracks": len(splits.train)}
-    if start is not None:
-        facts["start"] = {"train_rmse": start.train_rmse, "validation_rmse": start.validation_rmse}
+    """Call it once results.json is written. `run` is the W&B run, or None."""
+    splits = module.benchmark.splits
+    facts = {"train_tracks": len(splits.train), **module.evidence()}
     write_evidence(folder, module.dataset("test", splits.test), module.test_estimates, facts)
-    if (folder / "attempts.jsonl").exists():
+    if module.writes_report and (folder / "attempts.jsonl").exists():
         from ke.report.page import write_report  # matplotlib is slow to import
 
         try:

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ke.data.benchmark import Benchmark
-from ke.filters.noise import Noise, least_squares
+from ke.filters.noise import least_squares
+from ke.filters.parameters import Parameters
 from ke.filters.tracks import Tracks
 from ke.training.integrity import SKETCH_SHAPE
 
@@ -25,22 +26,23 @@ class Fingerprint:
     digests: dict[str, str]  # by the name of the part; early checkpoints have none
     # Weighted sums of rows, and their sizes, for the parts whose last bits depend on the processor.
     sketches: dict[str, Tensor] = field(default_factory=dict)
-    noise: Noise | None = None  # by least squares; it stands in for the sketches that format 1 lacks
+    parameters: Parameters | None = None  # by least squares; it stands in for the sketches that format 1 lacks
 
     @classmethod
     def of(cls, benchmark: Benchmark) -> "Fingerprint":
         splits: dict[str, Tracks] = {name: getattr(benchmark.splits, name) for name in _SPLITS}
         system, sketches = benchmark.system, {}
         parts: dict[str, Any] = {"F": system.F, "H": system.H, "the scored components": system.position}
+        parts |= {"the model": system.model_meaning, "the angles": system.state_periods + system.measurement_periods}
         for name, tracks in splits.items():
             arrays = {"track lengths": tracks.lengths, "readings": tracks.observations, "truth": tracks.states}
-            for kind, array in (arrays | {"times": tracks.dt}).items():
+            for kind, array in (arrays | {"times": tracks.dt, "inputs": tracks.inputs}).items():
                 parts[f"the {kind} of {name}"] = array
                 if kind in _ROUNDED and array is not None and not benchmark.bit_exact:
                     sketches[f"the {kind} of {name}"] = _sketch(array)
         digests = {name: _digest(part) for name, part in parts.items()}
-        noise = least_squares(system, splits["train"]) if sketches else None
-        return cls([_summary(tracks) for tracks in splits.values()], digests, sketches, noise)
+        parameters = least_squares(system, splits["train"]) if sketches else None
+        return cls([_summary(tracks) for tracks in splits.values()], digests, sketches, parameters)
 
     def difference(self, earlier: "Fingerprint") -> str | None:
         for name, ours, theirs in zip(_SPLITS, self.summaries, earlier.summaries, strict=False):
@@ -56,9 +58,11 @@ class Fingerprint:
         if name in earlier.sketches:
             (sums, sizes), theirs = self.sketches[name], earlier.sketches[name][0]
             return bool(((sums - theirs).abs() <= _ROUNDING * sizes).all())
-        if self.noise is None or earlier.noise is None:
+        if self.parameters is None or earlier.parameters is None:
             return False
-        return all((a - b).norm() <= 1e-10 * b.norm() + 1e-20 for a, b in zip(self.noise, earlier.noise, strict=True))
+        return all(
+            (a - b).norm() <= 1e-10 * b.norm() + 1e-20 for a, b in zip(self.parameters, earlier.parameters, strict=True)
+        )
 
 
 def _summary(tracks: Tracks) -> str:
@@ -66,7 +70,8 @@ def _summary(tracks: Tracks) -> str:
     return f"{len(tracks)} tracks, {len(tracks.states)} steps, readings of mean size {size:.8g}"
 
 
-def _digest(part: Tensor | tuple | None) -> str:
+def _digest(part: Tensor | tuple | str | None) -> str:
+    part = tuple(part.encode()) if isinstance(part, str) else part
     values = torch.as_tensor(() if part is None else part, dtype=torch.float64, device="cpu")
     values = values.nan_to_num(torch.inf).contiguous()  # NaN has many bit patterns
     return hashlib.blake2b(values.numpy().data, digest_size=16).hexdigest()

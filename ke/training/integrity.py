@@ -5,16 +5,18 @@ from typing import Any
 import numpy as np
 import torch
 
+from ke.checkpoint_file import KEY
 from ke.errors import InputError, Refused
 from ke.filters.fitted import Fitted
-from ke.filters.noise import Noise
+from ke.filters.model import DOPPLER
+from ke.filters.parameters import Parameters
 from ke.filters.system import System
+from ke.filters.tracing import trace_protocol
 from ke.language import checks, limits
-from ke.language.trace import trace
 
 SKETCH_SHAPE = 2, 512
 _NEEDED = {"pytorch-lightning_version": str, "global_step": int, "state_dict": dict}
-_SECTIONS = ("hyper_parameters", "datamodule_hyper_parameters", "callbacks", "loops", "search", "Custom")
+_SECTIONS = ("hyper_parameters", "datamodule_hyper_parameters", "callbacks", "loops", "Custom")
 
 
 def is_integer(value: Any, least: int, most: int = 2**63) -> bool:
@@ -29,35 +31,35 @@ def check_contents(checkpoint: dict[str, Any], part: dict[str, Any]) -> None:
     settings = checkpoint.get("hyper_parameters", {}).values()
     _require(not any(isinstance(value, dict) for value in settings), "its settings are not all plain values")
     # These go to terminals, and into the comments of files that are run.
-    names = [part["method"], part["benchmark"], *part["filters"], *part["data"]]
+    names = [part["method"], part["benchmark"], *part["filters"], *part["data"], *part.get("notes", {}).values()]
     _require(all(isinstance(name, str) and name.isprintable() for name in names), "a name in it is not a line of text")
     sketches = part.get("sketches", {}).values()
     _require(all(sketch.shape == SKETCH_SHAPE for sketch in sketches), "its record of the data has the wrong shape")
     _require("kf" in part["filters"], "it lacks the Kalman filter")
     for name, saved in part["filters"].items():
-        fitted = _sound_filter(saved)
+        fitted = _checked_filter(saved)
         checks.parse(fitted.source)
         if name == part["method"]:  # the others are rows to compare with, and a refusal is their result
-            trace(fitted.source, fitted.system, fitted.memory_size, task=fitted.task)
+            trace_protocol("step", fitted.system, fitted.task, source=fitted.filter_source)
 
 
 def check_candidates(checkpoint: dict[str, Any], system: System) -> None:
-    """Wherever a search and its callbacks keep them. Each is traced too, before it runs."""
-    waiting, seen = [checkpoint.get("search"), checkpoint.get("callbacks")], set()
+    """The filters that a module or a callback keeps anywhere else. Each is traced too, before it runs."""
+    waiting, seen = [value for key, value in checkpoint.items() if key != KEY], set()
     while waiting:
         value = waiting.pop()
         if isinstance(value, dict | list | tuple) and id(value) not in seen:
             seen.add(id(value))
             waiting += value.values() if isinstance(value, dict) else value
             if isinstance(value, dict) and {"source", "noise"} <= value.keys():
-                _check_noise(Noise(**value["noise"]), system)
+                _check_parameters(Parameters(**value["noise"]), system)
                 try:
                     checks.parse(value["source"])
                 except Refused as refusal:
                     raise Refused(f"{refusal.reason} (in a candidate of the checkpoint)", refusal.line) from None
 
 
-def _sound_filter(saved: dict[str, Any]) -> Fitted:
+def _checked_filter(saved: dict[str, Any]) -> Fitted:
     system = System(**saved["system"])
     numbers = [number for matrix in (system.F, system.H) for row in matrix for number in row]
     numbers += [system.dt, *(saved.get("calibration") or ())]
@@ -65,8 +67,24 @@ def _sound_filter(saved: dict[str, Any]) -> Fitted:
     _require(bool(finite), "F, H, dt and the calibration must be finite numbers")
     scored = system.position and all(is_integer(i, 0, system.n - 1) for i in system.position)
     _require(bool(scored), "the scored components are not in the state")
-    _require(not system.doppler or (system.n, system.m) == (6, 4), "its H is not that of a Doppler radar")
-    _check_noise(Noise(**saved["noise"]), system)
+    _require(system.model != DOPPLER or (system.n, system.m) == (6, 4), "its H is not that of a Doppler radar")
+    _require(isinstance(system.model, str), "its model is not text")
+    _require(
+        all(isinstance(name, str) for name in system.inputs) and system.k <= limits.ELEMENTS, "its inputs are not names"
+    )
+    vectors = (
+        system.state_periods,
+        system.state_centres,
+        system.measurement_periods,
+        system.input_periods,
+        system.example,
+    )
+    for values, size in zip(vectors, (system.n, system.n, system.m, system.k, system.m + system.k), strict=True):
+        _require(
+            values == () or (np.shape(values) == (size,) and all(np.isfinite(values))),
+            "its angles or its example do not fit",
+        )
+    _check_parameters(Parameters(**saved["noise"]), system)
     try:
         fitted = Fitted.from_dict(saved)
     except InputError as error:
@@ -76,12 +94,13 @@ def _sound_filter(saved: dict[str, Any]) -> Fitted:
     return fitted
 
 
-def _check_noise(noise: Noise, system: System) -> None:
+def _check_parameters(parameters: Parameters, system: System) -> None:
     """The fused engine reads them by address."""
-    for name, matrix, size in zip(Noise._fields, noise, (system.n, system.m, system.n), strict=True):
-        plain = isinstance(matrix, torch.Tensor) and matrix.layout == torch.strided and not matrix.is_meta
-        whole = plain and matrix.shape == (size, size) and matrix.dtype == torch.float64
-        _require(whole and bool(matrix.isfinite().all()), f"{name} must be {size} by {size} finite float64 numbers")
+    n, m, count = system.n, system.m, len(system.traced_model.numbers)
+    for name, values, shape in zip(Parameters._fields, parameters, [(n, n), (m, m), (n, n), (count,)], strict=True):
+        plain = isinstance(values, torch.Tensor) and values.layout == torch.strided and not values.is_meta
+        fits = plain and values.shape == shape and values.dtype == torch.float64 and bool(values.isfinite().all())
+        _require(fits, f"{name} must be {' by '.join(map(str, shape))} finite float64 numbers")
 
 
 def _require(holds: bool, otherwise: str) -> None:

@@ -9,7 +9,8 @@ from lightning import LightningModule
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
-from ke.data.benchmark import Benchmark
+from ke.checkpoint_file import FORMAT, KEY, SafeLoading
+from ke.data.benchmark import Benchmark, Method
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
@@ -23,15 +24,16 @@ from ke.training.ranks import Ranks
 from ke.training.results import Row, score_rows
 
 
-class FilterModule(checkpoints.SafeLoading, LightningModule):
+class FilterModule(SafeLoading, Method, LightningModule):
     """A subclass sets `method` and keeps `filters[method]` at its best so far. Other entries are reported beside it.
 
     One that is no filter step, such as a network, overrides `reported` and `estimates` instead.
     """
 
     method: str
-    steps_per_epoch = 1  # how often an epoch is given the training split
     resumes_mid_epoch = False  # whether to save after each step too, which is for steps that take long
+    writes_report = False  # whether a run ends with report.html
+    _read_checkpoint = staticmethod(checkpoints.read_checkpoint)
 
     def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
         super().__init__()
@@ -39,6 +41,7 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
             raise InputError(f"the task must be se or nsp, not {task!r}")
         self.task, self.engine = task, engine
         self.filters: dict[str, Fitted] = {}
+        self.notes: dict[str, str] = {}  # on how some of them were chosen, each to follow its name
         self.fitted_on = ""
         self.ranks = Ranks()
         self.interrupted: str | None = None  # why the fit stopped before its end
@@ -87,8 +90,8 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
 
     def _system_for(self, tracks: Tracks) -> System:
         ours, theirs = self.system, self.benchmark.system
-        if not (ours == theirs if tracks.dt is None else ours.shares_motion_with(theirs)):
-            raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: F or H differs")
+        if difference := ours.difference(theirs, any_dt=tracks.dt is not None):
+            raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: {difference}")
         return replace(ours, timed=theirs.timed or ours.facing(tracks).timed, partial=theirs.partial)
 
     def reported(self) -> list[str]:
@@ -135,11 +138,21 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
                 outcomes[name] = refusal
         self.test_estimates = {name: value for name, value in outcomes.items() if isinstance(value, Estimates)}
         self.test_rows = score_rows(dataset, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
+        for name, fitted in self.filters.items():
+            facts = {"choice": self.notes.get(name), "model_constants": name != "kf" and fitted.model_constants()}
+            self.test_rows[name] |= {key: value for key, value in facts.items() if value}
         if "rmse" in self.test_rows[self.method]:
             self.log("test/rmse", self.test_rows[self.method]["rmse"], batch_size=1)
 
     def details(self) -> dict[str, Any]:
         """What the method adds to results.json."""
+        return {}
+
+    def check_seed(self, seed: int, checkpoint: dict[str, Any]) -> None:
+        """Raises InputError if a fit cannot go on from the checkpoint with a seed that the user has asked for."""
+
+    def evidence(self) -> dict[str, Any]:
+        """What it adds to evidence.json, for the report."""
         return {}
 
     def story(self) -> str:
@@ -154,25 +167,26 @@ class FilterModule(checkpoints.SafeLoading, LightningModule):
         if self._trainer and self.trainer.state.fn == "fit":
             self.calibrate()
         checkpoint["state_dict"].pop("placeholder", None)
-        checkpoint[checkpoints.KEY] = {
-            "format": checkpoints.FORMAT,
+        checkpoint[KEY] = {
+            "format": FORMAT,
             "method": self.method,
             "benchmark": self.fitted_on,
             "data": self._data.summaries,
             "digests": self._data.digests,
             "sketches": self._data.sketches,
+            "notes": dict(self.notes),
             "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         part = checkpoints.our_part(checkpoint)
         filters = {name: Fitted.from_dict(saved) for name, saved in part["filters"].items()}
-        data = Fingerprint(part["data"], part.get("digests", {}), part.get("sketches", {}), filters["kf"].noise)
+        data = Fingerprint(part["data"], part.get("digests", {}), part.get("sketches", {}), filters["kf"].parameters)
         if self._trainer and self.trainer.state.fn == "fit":
             _check_same(self._data, data)
         else:
             self._data = data
-        self.filters, self.fitted_on = filters, part["benchmark"]
+        self.filters, self.notes, self.fitted_on = filters, dict(part.get("notes", {})), part["benchmark"]
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")

@@ -75,4 +75,15 @@ def table(results: dict[str, Any]) -> str:
         else:
             cells = ["" if row.get(key) is None else format(row[key], style) for key, (_, style) in columns.items()]
             lines.append(f"{line(name, cells)}  {row.get('note', '')}".rstrip())
-    return "\n".join(lines)
+    lines += [f"{name} {row['choice']}." for name, row in rows.items() if "choice" in row]
+    return "\n".join(lines + _model_constants(rows))
+
+
+def _model_constants(rows: dict[str, Row]) -> list[str]:
+    fitted = {name: row["model_constants"] for name, row in rows.items() if "model_constants" in row}
+    lines = ["", "The model's constants:", "".join(f"{title:>11}" for title in ("written", *fitted)) + "  line"]
+    for changes in zip(*fitted.values(), strict=True):
+        values, code = [changes[0]["written"], *(change["fitted"] for change in changes)], changes[0]["code"]
+        code = "".join(letter if letter.isprintable() else " " for letter in code[:80])
+        lines.append("".join(f"{value:11.5g}" for value in values) + f"  {changes[0]['line']:>4}  {code}")
+    return lines if fitted else []

@@ -1,5 +1,6 @@
 """The best filter that the search has found for each benchmark and task. `ke.load` takes these names."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,8 @@ import yaml
 
 from ke.errors import InputError
 from ke.filters.fitted import Fitted
-from ke.filters.noise import Noise
-from ke.filters.system import System, as_matrix
+from ke.filters.parameters import Parameters
+from ke.filters.system import System
 
 FOLDER = Path(__file__).parent
 
@@ -25,10 +26,13 @@ def entry(name: str) -> dict[str, Any]:
     return yaml.safe_load((FOLDER / f"{name}.yaml").read_text(encoding="utf-8"))
 
 
+def _tuples(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
+
+
 def _fitted(name: str) -> Fitted:
     saved = entry(name)
-    system = System(
-        as_matrix(saved["F"]), as_matrix(saved["H"]), tuple(saved["position"]), saved["doppler"], saved.get("dt", 1.0)
-    )
-    noise = Noise(*(torch.tensor(saved[key], dtype=torch.float64) for key in Noise._fields))
-    return Fitted(saved["source"], noise, system, saved["task"], saved["memory_size"], tuple(saved["calibration"]))
+    system = System(**{key: _tuples(saved[key]) for key in inspect.signature(System).parameters if key in saved})
+    values = (saved["Q"], saved["R"], saved["P0"], saved.get("model_constants", []))
+    parameters = Parameters(*(torch.tensor(value, dtype=torch.float64) for value in values))
+    return Fitted(saved["source"], parameters, system, saved["task"], saved["memory_size"], tuple(saved["calibration"]))

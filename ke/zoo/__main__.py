@@ -1,5 +1,6 @@
 """`python -m ke.zoo NAME RUN_DIR` enters a search's winner in the zoo. With no arguments it lists the zoo."""
 
+import dataclasses
 import json
 import sys
 from pathlib import Path
@@ -24,8 +25,9 @@ def add(name: str, run: Path, folder: Path = FOLDER) -> None:
         raise InputError(f"the results in {run} are not those of a search that found a filter")
     saved = {key: results[key] for key in ("benchmark", "task", "method", "proposer", "command", "data", "rows")}
     saved |= {"source": fitted.source, "memory_size": fitted.memory_size, "calibration": list(fitted.calibration or ())}
-    saved |= {key: matrix.tolist() for key, matrix in fitted.noise._asdict().items()}
-    saved |= json.loads(json.dumps(vars(fitted.system)))  # lists for tuples
+    keys = "Q", "R", "P0", "model_constants"
+    saved |= {key: values.tolist() for key, values in zip(keys, fitted.parameters, strict=True)}
+    saved |= json.loads(json.dumps(dataclasses.asdict(fitted.system)))  # lists for tuples
     del saved["timed"], saved["partial"]  # they describe the data, not the filter
     text = yaml.dump(saved, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=200)
     (folder / f"{name}.yaml").write_text(text, encoding="utf-8")

@@ -1,5 +1,3 @@
-import re
-
 import numpy as np
 import pytest
 import torch
@@ -13,6 +11,7 @@ from ke.data.mot import MOT
 from ke.errors import InputError
 from ke.filters.dataset import Dataset
 from tests import oracle
+from tests.figures import REFERENCE
 from tests.problems import small_lidar
 from tests.training import rows_of, trainer_in
 
@@ -22,8 +21,7 @@ SIMULATED = ["doppler_toy", "doppler_close", "doppler_const_v", "doppler_const_a
 @pytest.mark.parametrize("task", ["se", "nsp"])
 @pytest.mark.parametrize("name", SIMULATED)
 def test_the_reference_figures(shared, tmp_path, name, task):
-    cells = re.search(rf"\| {name} \| {task} \|(.*)", (shared.parent / "benchmarks.md").read_text())[1].split("|")
-    obs, kf, _, okf = map(float, cells[:4])
+    obs, kf, okf = REFERENCE[name][task]
     path = str(shared / "reference")
     benchmark = Lidar(path) if name == "lidar" else Doppler(name.removeprefix("doppler_"), path)
     rows = rows_of(trainer_in(tmp_path, 25, limit_val_batches=0), OKF(task), benchmark)
@@ -35,9 +33,9 @@ def test_okf_stops_at_convergence_where_a_search_would_start(tmp_path):
     benchmark, module, trainer = small_lidar(), OKF("nsp"), trainer_in(tmp_path, 25)
     trainer.fit(module, datamodule=benchmark)
     dataset = Dataset(benchmark.system, "nsp", benchmark.splits.train)
-    inside, curve = converged_okf(module.filters["kf"], dataset, "auto")
+    inside, _, curve = converged_okf(module.filters["kf"], dataset, dataset, "auto")
     assert trainer.global_step == len(curve) - 1 < 500
-    torch.testing.assert_close(inside.noise, module.filters["okf"].noise)
+    torch.testing.assert_close(inside.parameters, module.filters["okf"].parameters)
     assert module.rmse("okf", dataset) < 0.95 * module.rmse("kf", dataset)
 
 
@@ -45,8 +43,8 @@ def test_okf_takes_the_same_steps_on_either_engine(tmp_path):
     modules = [OKF("se", engine) for engine in ("fused", "torch")]
     for module in modules:
         trainer_in(tmp_path, max_steps=4).fit(module, datamodule=small_lidar(10))
-    torch.testing.assert_close(*(module.filters["okf"].noise for module in modules))
-    assert not torch.allclose(modules[0].filters["okf"].noise.R, modules[0].filters["kf"].noise.R, rtol=0.01)
+    torch.testing.assert_close(*(module.filters["okf"].parameters for module in modules))
+    assert not torch.allclose(modules[0].filters["okf"].parameters.R, modules[0].filters["kf"].parameters.R, rtol=0.01)
 
 
 @pytest.mark.parametrize("cls", [KF, OKF])

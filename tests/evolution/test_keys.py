@@ -6,12 +6,12 @@ import zipfile
 from urllib.parse import quote
 
 import pytest
-from tests.evolution.sampler import PROBLEM, by_seed, requests, step
 
 from evolution.proposers.openai import OpenAIProposer
 from evolution.proposers.server.credentials import without_key
 from ke.cli.main import main
 from ke.errors import InputError
+from tests.evolution.asking import PROBLEM, by_seed, requests, step
 from tests.evolution.server import MODEL, Answer, Error, serve
 from tests.problems import kalman_with
 

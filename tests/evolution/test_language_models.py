@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import pytest
 import yaml
 from jsonargparse import ArgumentParser
-from tests.evolution.sampler import PROBLEM, SIGNATURE, by_seed, requests, step
 
 from evolution.proposers.base import Parent, Proposer, Reply, Request
 from evolution.proposers.mixed import MixedProposer
@@ -16,6 +15,7 @@ from evolution.proposers.openai import OpenAIProposer
 from evolution.proposers.vllm import VLLMProposer
 from ke.errors import InputError
 from ke.paths import CONF
+from tests.evolution.asking import PROBLEM, SIGNATURE, by_seed, requests, step
 from tests.evolution.server import MODEL, Broken, Error, serve
 
 

@@ -56,7 +56,7 @@ def test_the_winner_beats_okf_and_its_score_is_that_of_its_final_text(run):
     folder, search, trainer = run
     benchmark = small_lidar()
     trainer.test(search, datamodule=benchmark, verbose=False)
-    noise, text = search.filters["oke"].noise, (folder / "best_filter.py").read_text()
+    noise, text = search.filters["oke"].parameters, (folder / "best_filter.py").read_text()
     assert list(search.test_rows) == ["obs", "kf", "okf", "oke"]
     assert search.test_rows["oke"]["proposer"] == "symbolic"
     assert search.test_rows["oke"]["rmse"] == pytest.approx(
@@ -193,7 +193,7 @@ def test_ke_starts_from_least_squares_and_without_fitting_keeps_that_noise(tmp_p
     rows = rows_of(trainer_in(tmp_path), search, small_lidar())
     assert list(rows) == ["obs", "kf", "okf", "ke"]
     assert search.filters["ke"].source == kalman_with("R = 0.5 * R")
-    assert torch.equal(search.filters["ke"].noise.Q, search.filters["kf"].noise.Q)
+    assert torch.equal(search.filters["ke"].parameters.Q, search.filters["kf"].parameters.Q)
 
 
 def test_the_control_draws_every_child_from_the_start(tmp_path):

@@ -8,7 +8,6 @@ from email.utils import formatdate
 from urllib.parse import urlsplit
 
 import pytest
-from tests.evolution.sampler import PROBLEM, by_seed, requests, step
 
 from evolution.proposers.base import ServerDown
 from evolution.proposers.language_model import Completion
@@ -17,6 +16,7 @@ from evolution.proposers.server import session
 from evolution.proposers.server.client import Fault, retry_after
 from evolution.search import Search
 from ke.errors import InputError
+from tests.evolution.asking import PROBLEM, by_seed, requests, step
 from tests.evolution.server import MODEL, Answer, Broken, Error, serve
 from tests.problems import kalman_with, small_lidar
 from tests.training import trainer_in

@@ -1,4 +1,3 @@
-import itertools
 import json
 import random
 
@@ -15,9 +14,8 @@ from evolution.syntax.tidy import renumbered
 from ke.data.system import System, as_matrix
 from ke.errors import Refused
 from ke.filters.kalman import KALMAN_STEP
-from ke.language.trace import trace
 from tests import oracle
-from tests.problems import kalman_with, ragged
+from tests.problems import kalman_with, ragged, trace
 
 CHAIN = [[1, 1, 0.5], [0, 1, 1], [0, 0, 1]]
 SYSTEMS = {
@@ -43,7 +41,8 @@ def accepted(source, system):
         return False
 
 
-@pytest.mark.parametrize(("name", "task"), list(zip(SYSTEMS, itertools.cycle(["se", "nsp"]))))
+@pytest.mark.parametrize("task", ["se", "nsp"])
+@pytest.mark.parametrize("name", SYSTEMS)
 def test_children_are_valid_on_any_system_over_generations(name, task):
     parents, sources = [KALMAN_STEP[task]], []
     for generation in range(8):

@@ -16,12 +16,13 @@ from evolution.syntax.program import Program, line_count, size
 from evolution.syntax.simplify import departures
 from evolution.syntax.tidy import renumbered, tidied
 from ke.data.tracks import Tracks
-from ke.engines.choice import engine_for
 from ke.errors import Refused
+from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.kalman import KALMAN_STEP
-from ke.language.trace import MEMORY_SIZE, trace
+from ke.filters.runner import Runner
 from tests.ke.language.rollouts import problem
+from tests.problems import trace
 
 _OUR_MISTAKES = ("AttributeError:", "AssertionError:", "NameError:", "MemoryError:", "RuntimeError:", "StopIteration:")
 
@@ -37,7 +38,7 @@ def evaluate_source(source, rng):
     line_count(source)
     dataset, noise = _dataset(rng.choice(["lidar", "lidar", "doppler"]), rng.choice(["se", "nsp"]), rng.randrange(8))
     try:
-        step = trace(source, dataset.system, task=dataset.task)
+        trace(source, dataset.system, task=dataset.task)
     except Refused as refusal:
         return _verdict(refusal, "refused")
     _edit(source, dataset, rng)
@@ -50,7 +51,7 @@ def evaluate_source(source, rng):
             ast.parse(fitted.source)
         else:
             with torch.no_grad():
-                assert engine_for(step, dataset.system, engine).estimate(dataset, noise).isfinite().all()
+                assert Runner(source, dataset, engine=engine).estimate(dataset, noise).isfinite().all()
     except Refused as refusal:
         return _verdict(refusal, "failed on the data")
     return "ran"

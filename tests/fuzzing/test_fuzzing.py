@@ -5,16 +5,15 @@ import random
 from collections import Counter
 
 import pytest
-from tests.evolution.sampler import PROBLEM
 
 from evolution import replies
 from evolution.syntax.program import Program
 from evolution.syntax.simplify import departures
 from evolution.syntax.tidy import renumbered
 from ke.errors import Refused
-from ke.language.trace import trace
+from tests.evolution.asking import PROBLEM
 from tests.fuzzing import fuzz, targets
-from tests.problems import kalman_with
+from tests.problems import kalman_with, trace
 
 
 def test_every_text_is_accepted_or_refused():

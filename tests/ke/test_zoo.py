@@ -28,7 +28,9 @@ def test_a_filter_gives_its_figure_here_and_its_estimates_in_numpy(shared, name)
     assert line_count(entry["source"]) <= 30 and entry["proposer"] and entry["command"].startswith("python train.py")
 
     _, measurements = next(iter(oracle.split(tracks)))
-    expected = oracle.run(oracle.load(entry["source"]), fitted.system, fitted.task, fitted.noise, measurements[:100])
+    expected = oracle.run(
+        oracle.load(entry["source"]), fitted.system, fitted.task, fitted.parameters, measurements[:100]
+    )
     np.testing.assert_allclose(ke.load(name).run(measurements[:100]), expected, rtol=1e-6, atol=1e-6)
 
 

@@ -16,7 +16,8 @@ from ke.data.doppler import Doppler
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
-from ke.filters.noise import Noise, least_squares
+from ke.filters.noise import least_squares
+from ke.filters.parameters import Parameters
 from tests import oracle
 
 
@@ -37,7 +38,7 @@ def sensors(system, measurements):
 
 
 def looped(kf, tracks, make_step):
-    F, (Q, R, P0), total = np.array(kf.system.F), (matrix.numpy() for matrix in kf.noise), 0.0
+    F, (Q, R, P0), total = np.array(kf.system.F), (matrix.numpy() for matrix in kf.parameters.noise), 0.0
     step = make_step()
     for states, measurements in oracle.split(tracks):
         H = sensors(kf.system, measurements)
@@ -69,8 +70,10 @@ def with_torch_kf(kf, tracks):
 
     H = padded(torch.from_numpy(sensors(kf.system, tracks.observations.numpy())))
     z, truth = padded(tracks.observations)[..., None], padded(tracks.states)
-    model = torch_kf.KalmanFilter(torch.tensor(kf.system.F, dtype=torch.float64), H[0], kf.noise.Q, kf.noise.R)
-    state, total = torch_kf.GaussianState(H[0].mT @ z[0], kf.noise.P0.expand(len(tracks), 6, 6)), 0.0
+    model = torch_kf.KalmanFilter(
+        torch.tensor(kf.system.F, dtype=torch.float64), H[0], kf.parameters.Q, kf.parameters.R
+    )
+    state, total = torch_kf.GaussianState(H[0].mT @ z[0], kf.parameters.P0.expand(len(tracks), 6, 6)), 0.0
     for t in range(1, len(z)):
         state = model.update(model.predict(state), z[t], measurement_matrix=H[t])
         total += (state.mean[:, :3, 0] - truth[t, :, :3])[t < tracks.lengths].square().sum().item()
@@ -93,14 +96,14 @@ def with_okf_package(kf, tracks):
         "loss_fun": lambda x, truth: ((x - truth)[:3] ** 2).sum(),
         "init_z2x": lambda z: sensor(None, z).T @ torch.as_tensor(z),
     }
-    model = okf.OKF(6, 4, F, sensor, Q0=kf.noise.Q, R0=kf.noise.R, **loss)
+    model = okf.OKF(6, 4, F, sensor, Q0=kf.parameters.Q, R0=kf.parameters.R, **loss)
     states, measurements = map(list, zip(*oracle.split(tracks), strict=True))
     okf.train(model, measurements, states, noise_estimation_initialization=False, verbose=0, to_save=False)
-    return Noise(model.get_SPD(model.Q_D, model.Q_L), model.get_SPD(model.R_D, model.R_L), model.P0).detach()
+    return Parameters(model.get_SPD(model.Q_D, model.Q_L), model.get_SPD(model.R_D, model.R_L), model.P0).detach()
 
 
 def gradient(engine, dataset, noise):
-    leaves = Noise(*(matrix.clone().requires_grad_() for matrix in noise))
+    leaves = Parameters(*(matrix.clone().requires_grad_() for matrix in noise))
     error = engine.mean_squared_error(dataset, leaves)
     error.backward()
     return error.item()
@@ -115,19 +118,19 @@ def main():
     benchmark = Doppler("free", options.path)
     system, tracks = benchmark.system, benchmark.splits.train
     kf, dataset = Fitted(KALMAN_STEP["se"], least_squares(system, tracks), system, "se"), Dataset(system, "se", tracks)
-    batched, fused = kf.engine("torch"), kf.engine("fused")
+    batched, fused = kf.runner(dataset, "torch"), kf.runner(dataset, "fused")
     ways = {
         "NumPy loop": (lambda: looped(kf, tracks, lambda: oracle.load(kf.source)), 2),
         "filterpy": (lambda: looped(kf, tracks, filterpy_step), 1),
         "torch-kf": (lambda: with_torch_kf(kf, tracks), 2),
-        "torch engine": (lambda: batched.mean_squared_error(dataset, kf.noise).item(), 3),
+        "torch engine": (lambda: batched.mean_squared_error(dataset, kf.parameters).item(), 3),
         "fused, from source text to first score": (
-            lambda: kf.engine("fused").mean_squared_error(dataset, kf.noise).item(),
+            lambda: kf.runner(dataset, "fused").mean_squared_error(dataset, kf.parameters).item(),
             5,
         ),
-        "fused, a repeated pass": (lambda: fused.mean_squared_error(dataset, kf.noise).item(), 20),
-        "torch engine, with the gradient": (lambda: gradient(batched, dataset, kf.noise), 3),
-        "fused, with the gradient": (lambda: gradient(fused, dataset, kf.noise), 20),
+        "fused, a repeated pass": (lambda: fused.mean_squared_error(dataset, kf.parameters).item(), 20),
+        "torch engine, with the gradient": (lambda: gradient(batched, dataset, kf.parameters), 3),
+        "fused, with the gradient": (lambda: gradient(fused, dataset, kf.parameters), 20),
     }
     print(f"{len(dataset.rows)} steps\n\n| way | seconds | times the NumPy loop's speed | RMSE |\n|---|---|---|---|")
     seconds = {}
@@ -137,7 +140,7 @@ def main():
     ratio = seconds["torch engine, with the gradient"] / seconds["fused, with the gradient"]
     print(f"\nWith the gradient, fused is {ratio:.0f} times as fast as the torch engine.")
 
-    fits = {"OKF to convergence": lambda: converged_okf(kf, dataset, "fused")[0].noise}
+    fits = {"OKF to convergence": lambda: converged_okf(kf, dataset, dataset, "fused")[0].parameters}
     if not options.skip_okf_package:
         import okf  # noqa: F401  (start-up is not timed)
 

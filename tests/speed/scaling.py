@@ -42,8 +42,8 @@ def boxes(count, steps):
 def steps(_):
     def seconds(count, length):
         kf, dataset = boxes(count, length)
-        engine = kf.engine("fused")
-        return timed(lambda: gradient(engine, dataset, kf.noise), 8)[0]
+        engine = kf.runner(dataset, "fused")
+        return timed(lambda: gradient(engine, dataset, kf.parameters), 8)[0]
 
     base = seconds(400, 300)
     print(f"ten times the tracks: {seconds(4000, 300) / base:.1f} times the time")
@@ -52,7 +52,7 @@ def steps(_):
 
 def large(_):
     kf, dataset = boxes(434, 3000)
-    took, (_, curve) = timed(lambda: converged_okf(kf, dataset, "fused"), 1)
+    took, (_, _, curve) = timed(lambda: converged_okf(kf, dataset, dataset, "fused"), 1)
     print(f"OKF on {len(dataset.tracks.states)} steps: {len(curve) - 1} iterations, {took:.0f} s, {peak()}")
 
 

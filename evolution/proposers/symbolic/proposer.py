@@ -133,4 +133,6 @@ class _Editor:
                 ast.unparse(node) != blocks.definition,
             )
         )
+        if self.problem.system.inputs:
+            program.ask_for_inputs()
         return tidied(program)

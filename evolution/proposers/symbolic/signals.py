@@ -30,7 +30,15 @@ def _defined(cursor: Cursor, name: str, measure: str) -> str:
 
 
 def _present(cursor: Cursor) -> Measure:
-    return pick(cursor.rng, [(_surprise, 3), (_length, 6), (_doubt, 2), (_alignment, 1.5), (_component, 1.5)])(cursor)
+    measures = [(_surprise, 3), (_length, 6), (_doubt, 2), (_alignment, 1.5), (_component, 1.5)]
+    return pick(cursor.rng, [*measures, (_input, 5 * bool(cursor.problem.system.inputs))])(cursor)
+
+
+def _input(cursor: Cursor) -> Measure:
+    """The size of an input that is no angle, such as a reported accuracy."""
+    system = cursor.problem.system
+    periods = system.input_periods or [0.0] * system.k
+    return "input_size", f"u[{pick(cursor.rng, ((i, not period) for i, period in enumerate(periods)))}] ** 2"
 
 
 def _surprise(cursor: Cursor) -> Measure:

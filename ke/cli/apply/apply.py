@@ -8,7 +8,7 @@ import numpy as np
 
 import ke
 from ke.atomic import replacing
-from ke.cli.apply.columns import guessed_problem, names_by_reading
+from ke.cli.apply.columns import guessed_problem, names_by_channel
 from ke.cli.apply.filtering import filtered
 from ke.cli.apply.output import FORMATS, passed_through, write_table
 from ke.data.logs.log import Log, read_log
@@ -30,7 +30,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     saved = read_checkpoint(checkpoint).get("Custom", {}) if os.path.isfile(checkpoint) else {}
     own = read_problem(saved["problem"]) if saved else None
     log = _read(files, read_problem(problem_file, ("observed",)) if problem_file else own, system, not problem_file)
-    names = own.model().names if own else names_by_reading(system, log.problem.observed)
+    names = own.state_space().names if own else names_by_channel(system, log.problem.observed)
     if own and saved["per_step"]:
         names = [f"{name}_per_step" if i >= len(own.truth) else name for i, name in enumerate(names)]
     names = [f"next_{name}" if predicts else name for name in names]
@@ -46,7 +46,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     if predicts:
         lines.append("Each row is a prediction: its next_ columns are for the row's own time plus time_ahead.")
     if waiting := np.isnan(x[:, 0]).sum():
-        lines.append(f"{waiting} rows have no estimate, as their track had not yet been read in every channel.")
+        lines.append(f"{waiting} rows have no estimate, as their track had not yet had a value in every column.")
     if negative := (~(variances >= 0) & ~np.isnan(x)).sum():
         lines.append(f"{negative} standard deviations are empty, as the filter's variance was negative.")
     return "\n".join(lines)
@@ -62,12 +62,16 @@ def _check_out(out: Path, measurements: Path, inputs: list[Path]) -> None:
 
 
 def _read(files: list[Path], problem: Problem | None, system: System, lenient: bool) -> Log:
-    problem = problem or guessed_problem(files[0], system.m)
+    problem = problem or guessed_problem(files[0], system)
     optional = ("track", "time") if lenient else ("track",) * (len(files) > 1)
     sheet, problem = read_sheet(open_files(files, problem), problem, optional, truth=False)
     if len(problem.observed) != system.m:
         raise InputError(
             f"{problem.name}: observed has {len(problem.observed)} columns, but the filter reads {system.m}"
+        )
+    if len(problem.inputs) != system.k:
+        raise InputError(
+            f"{problem.name}: inputs has {len(problem.inputs)} columns, but the filter takes [{listed(system.inputs)}]"
         )
     return read_log(sheet, problem)
 
@@ -78,11 +82,11 @@ def _in_steps(log: Log, system: System) -> Log:
         return replace(log, rows=replace(rows, dt=np.full(len(rows), system.dt)))
     check_step(log.name, median_step(rows), system.dt)
     rows = cut_at_pauses(rows, system.dt, log.sheet.remarks)
-    return replace(log, rows=rows if system.kinematic else log.in_whole_steps(rows, system.dt))
+    return replace(log, rows=rows if system.kinematic else log.in_equal_steps(rows, system.dt))
 
 
 def _what_was_read(log: Log, system: System) -> str:
     problem, count = log.problem, len(log.labels)
     tracks = f"{count} track{'s' * (count > 1)}{f' by {problem.track}' if problem.track else ''}"
     time = f"time in {problem.time}" if problem.time else f"no time column, so each row is a step of {system.dt:g}"
-    return f"Read {listed(problem.observed)}: {tracks}, with {time}."
+    return f"Read {listed(problem.observed + problem.inputs)}: {tracks}, with {time}."

@@ -10,11 +10,10 @@ import torch
 from ke.data.logs.log import Log
 from ke.data.logs.names import shown
 from ke.data.logs.rows import Rows
-from ke.engines.base import Engine
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
-from ke.filters.fitted import Estimates, Fitted
-from ke.filters.tracks import Tracks
+from ke.filters.fitted import Fitted
+from ke.filters.runner import Runner
 
 _BATCH = 4_000_000  # entries of P; whole tracks are filtered about that many at a time
 
@@ -23,41 +22,36 @@ def filtered(fitted: Fitted, log: Log) -> tuple[np.ndarray, np.ndarray, np.ndarr
     """For each track and time: x, its variances, and the time to the next row. NaN before a track has started."""
     system, rows = fitted.system, log.rows.started()
     if not len(rows):
-        raise InputError(f"no track of {log.name} has a measurement in every channel, so none can start")
+        raise InputError(f"no track of {log.name} has a value in every channel and input, so none can start")
     rows = replace(rows, dt=np.where(rows.first, system.dt, rows.dt))
-    engine = replace(fitted, system=system.facing(_tracks(rows, system.n))).engine()
+    fitted = replace(fitted, system=system.facing(rows.as_tracks()))
+    runner = fitted.runner(_dataset(fitted, rows[:1]))
     results = np.full((log.row_of_cell.max() + 1, 2 * system.n + 1), np.nan)
     starts = np.flatnonzero(rows.first)
     starts = starts[np.unique(starts * system.n**2 // _BATCH, return_index=True)[1]]
     for start, end in itertools.pairwise([*starts, len(rows)]):
         batch = rows[start:end]
         try:
-            x, P, _ = _estimates(fitted, engine, batch)
+            x, P, _ = fitted.estimates(_dataset(fitted, batch), runner)
         except Refused as refusal:
-            raise InputError(f"{_first_failure(fitted, engine, batch, log)}: the filter {refusal.reason}") from None
+            raise InputError(f"{_first_failure(fitted, runner, batch, log)}: the filter {refusal.reason}") from None
         assert P is not None
         found = np.column_stack([x.numpy(), P.diagonal(dim1=1, dim2=2).numpy(), np.roll(batch.dt, -1)])
         results[log.row_of_cell[batch.cell[batch.cell >= 0]]] = found[batch.cell >= 0]
     return results[:, : system.n], results[:, system.n : -1], results[:, -1]
 
 
-def _tracks(rows: Rows, n: int) -> Tracks:
-    unknown = torch.full((1, n), torch.nan, dtype=torch.float64).expand(len(rows), n)
-    return Tracks(unknown, *map(torch.from_numpy, (rows.measurements, rows.lengths, rows.dt)))
+def _dataset(fitted: Fitted, rows: Rows) -> Dataset:
+    unknown = torch.full((1, fitted.system.n), torch.nan, dtype=torch.float64).expand(len(rows), -1)
+    return Dataset(fitted.system, fitted.task, replace(rows.as_tracks(), states=unknown))
 
 
-def _estimates(fitted: Fitted, engine: Engine, rows: Rows) -> Estimates:
-    return fitted.estimates(
-        Dataset(engine.system, fitted.task, _tracks(rows, fitted.system.n), to_the_end=True), engine
-    )
-
-
-def _first_failure(fitted: Fitted, engine: Engine, rows: Rows, log: Log) -> str:
+def _first_failure(fitted: Fitted, runner: Runner, rows: Rows, log: Log) -> str:
     """Engines do not say where a filter failed, so this looks for the fewest rows on which it does."""
 
     def fails(last: int) -> bool:
         try:
-            _estimates(fitted, engine, rows[: last + 1])
+            fitted.estimates(_dataset(fitted, rows[: last + 1]), runner)
         except Refused:
             return True
         return False

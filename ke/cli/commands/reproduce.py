@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from ke.cli.reproduce.budget import STUDIES, Budget, read_budget
-from ke.cli.reproduce.plan import BENCHMARKS, is_search, plan
-from ke.cli.short_forms import names, seed
+from ke.cli.reproduce.plan import BENCHMARKS, plan
+from ke.cli.short_forms import names, seed, takes_proposer
 from ke.errors import InputError
 
 
@@ -50,5 +50,7 @@ def run(flags: argparse.Namespace) -> None:
 
 def _chosen(budget: Budget, flags: argparse.Namespace) -> Budget:
     proposer = ["--proposer", flags.proposer] * bool(flags.proposer)
-    methods = {name: proposer * is_search(name) + budget.flags.get(name, []) for name in flags.method or budget.flags}
+    methods = {
+        name: proposer * takes_proposer(name) + budget.flags.get(name, []) for name in flags.method or budget.flags
+    }
     return Budget(methods, {name: cells for name, cells in budget.studies.items() if name in (flags.study or STUDIES)})

@@ -35,10 +35,6 @@ def class_of(method: str) -> str:
     return yaml.safe_load(shipped("methods", method).read_bytes())["model"]["class_path"]
 
 
-def is_search(method: str) -> bool:
-    return class_of(method).endswith(".Search")
-
-
 def plan(budget: Budget, benchmarks: list[str], tasks: list[str], seeds: list[int], datasets: Path) -> Plan:
     planned = Plan(lacking=[name for name in benchmarks if name in REAL and not (datasets / REAL[name]).is_dir()])
     present, studies = [name for name in benchmarks if name not in planned.lacking], []

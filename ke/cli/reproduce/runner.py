@@ -9,7 +9,8 @@ from pathlib import Path
 
 from ke.cli.main import main
 from ke.cli.reproduce import processes
-from ke.cli.reproduce.plan import Job, is_search
+from ke.cli.reproduce.plan import Job
+from ke.cli.short_forms import takes_proposer
 from ke.errors import InputError
 
 
@@ -68,7 +69,7 @@ class Runner:
             words += ["--ckpt_path", str(self.out / job.tests.name / "checkpoints" / "best.ckpt")]
         elif last.exists():
             words += ["--ckpt_path", str(last)]  # its own flags vouch for the saved config
-        if not job.tests and is_search(job.method) and threads < self.cores:
+        if not job.tests and takes_proposer(job.method) and threads < self.cores:
             words += ["--model.workers", str(threads)]
         names = {"WANDB_NAME": job.name, "WANDB_RUN_GROUP": self.out.resolve().name}
         return processes.start(main, (words,), folder / "log.txt", threads, **names)

@@ -30,7 +30,7 @@ def write_timings(out: Path, runs: list[str]) -> None:
             out / run / "checkpoints" / "best.ckpt", map_location="cpu", weights_only=True
         )
         samples = {"batched": test, "alone": test.select([int(test.lengths.argmax())])}
-        for engine, estimate in _ways_to_run(module.eval()):
+        for engine, estimate in _ways_to_run(module.eval(), Dataset(module.system, module.task, test)):
             row = {"benchmark": name, "task": module.task, "method": module.method, "engine": engine}
             for key, tracks in samples.items():
                 row[key] = _microseconds_a_step(estimate, Dataset(module.system, module.task, tracks))
@@ -46,14 +46,15 @@ def _test_tracks(settings: str) -> tuple[str, Tracks]:
     return benchmark.name, test.select(range(min(len(test), _TRACKS))).head(_STEPS)
 
 
-def _ways_to_run(module: FilterModule) -> Iterator[tuple[str, Callable[[Dataset], Any]]]:
+def _ways_to_run(module: FilterModule, dataset: Dataset) -> Iterator[tuple[str, Callable[[Dataset], Any]]]:
     """A filter also runs on torch, which is the fair comparison with a network."""
     fitted = module.filters.get(module.method)
     if fitted is None:
         yield "torch", functools.partial(module.estimates, module.method)
         return
-    for name, engine in {engine.name: engine for engine in (fitted.engine("auto"), fitted.engine("torch"))}.items():
-        yield name, functools.partial(engine.estimate, noise=fitted.noise)
+    runners = fitted.runner(dataset, "auto"), fitted.runner(dataset, "torch")
+    for name, runner in {runner.name: runner for runner in runners}.items():
+        yield name, functools.partial(runner.estimate, parameters=fitted.parameters)
 
 
 def _microseconds_a_step(estimate: Callable[[Dataset], Any], dataset: Dataset) -> float:

@@ -3,11 +3,14 @@
 import itertools
 
 import numpy as np
+import torch
 
 from ke.data.logs.log import Log
-from ke.data.logs.motion import Motion
 from ke.data.logs.rows import Rows
+from ke.data.logs.state_space import StateSpace
 from ke.errors import InputError
+from ke.filters.angles import wrapped
+from ke.filters.system import System
 
 _SAMPLE = 50_000
 _LONG_OUTAGE = 20  # rows
@@ -16,12 +19,12 @@ _MARKS = [sign * value for sign in (1, -1) for value in (999, 999.9, 999.99, 999
 
 def marks_of_no_value(log: Log) -> list[str]:
     """A remark if a column's extreme looks like -9999, or like the 0 of a receiver without a fix."""
-    columns = [*log.problem.truth, *log.problem.observed]
-    for name, values in zip(columns, [*log.rows.truth.T, *log.rows.measurements.T], strict=True):
+    columns = [*log.problem.truth, *log.problem.observed, *log.problem.inputs]
+    for name, values in zip(columns, [*log.rows.truth.T, *log.rows.measurements.T, *log.rows.inputs.T], strict=True):
         values = values[~np.isnan(values)]
         for extreme in values.min(), values.max():
             count = np.count_nonzero(values == extreme)
-            if len(values) - count > 10 and (count > 2 or extreme in _MARKS):
+            if len(values) - count > 10 and ((count > 2 and name not in log.problem.inputs) or extreme in _MARKS):
                 rest = values[values != extreme]
                 if np.abs(rest - extreme).min() > np.ptp(rest) * (0.1 if extreme in _MARKS else 1) > 0:
                     return [
@@ -42,65 +45,79 @@ def mixed_tracks(log: Log) -> list[str]:
     return []
 
 
-def poor_model(train: Rows, motion: Motion) -> list[str]:
-    """Remarks on a model that suits the columns but cannot do well. `train` holds whole states."""
-    rows, score = train[:_SAMPLE], list(motion.score)
+def measurement_errors(train: Rows, system: System, measurements: np.ndarray) -> np.ndarray:
+    """Against the truth. NaN for a channel that depends on a component without it."""
+    truth, u = torch.from_numpy(train.truth), torch.from_numpy(train.inputs)
+    expected = [system.observe(truth.nan_to_num(stand_in), u) for stand_in in (0.0, 1.0)]
+    errors = wrapped(torch.from_numpy(measurements) - expected[0], system.measurement_periods)
+    return torch.where(expected[0] == expected[1], errors, torch.nan).numpy()
+
+
+def poor_model(train: Rows, space: StateSpace, system: System) -> list[str]:
+    """Remarks on a model that suits the columns but cannot do well. `train` has a column for each component."""
+    rows, score = train[:_SAMPLE], list(space.score)
     for i, values in zip(score, rows.truth[:, score].T, strict=True):
         if len(np.unique(values[~np.isnan(values)])) == 1:
-            return [f"Warning: {motion.names[i]} never changes, so its noise cannot be estimated. Leave it out."]
-    rows = rows[~np.isnan(rows.truth).any(axis=1)]
-    if len(rows) < 10:
+            return [f"Warning: {space.names[i]} never changes, so its noise cannot be estimated. Leave it out."]
+    rows = rows[~np.isnan(np.delete(rows.truth, space.hidden, axis=1)).any(axis=1)]
+    if len(rows) < 10 or system.defines("start"):
         return []
-    misses = np.abs(rows.truth @ (np.linalg.pinv(motion.H) @ motion.H).T - rows.truth)
+    truth, u = torch.from_numpy(rows.truth).nan_to_num(), torch.from_numpy(rows.inputs)
+    misses = wrapped(system.first_state(system.observe(truth, u), u) - truth, system.state_periods).abs().numpy()
     moves = np.abs(np.diff(rows.truth, axis=0))
-    for i in sorted({*score} - {*motion.rates.values()}):
-        if np.median(misses[:, i]) > 100 * np.median(moves[:, i]) > 0:
+    for i in sorted({*score} - {*space.rates.values()}):
+        if np.median(misses[:, i]) > (10 if system.model else 100) * np.median(moves[:, i]) > 0:
+            remedy = "Score only what is read, or move the origin to the tracks"
             return [
-                f"Warning: a track starts at pinv(H) z, which misses {motion.names[i]} by about "
-                f"{np.median(misses[:, i]):.2g}. Score only what is read, or move the origin to the tracks."
+                f"Warning: a track starts at pinv(H) z, which misses {space.names[i]} by about "
+                f"{np.median(misses[:, i]):.2g}. {'Define `start` in the model' if system.model else remedy}."
             ]
     return []
 
 
-def long_outages(train: Rows, motion: Motion) -> list[str]:
-    """A remark if the score will mostly measure coasting, which no filter step can change."""
+def long_outages(train: Rows, space: StateSpace, system: System) -> list[str]:
+    """A remark if the score will mostly measure coasting in a straight line."""
+    if not (system.kinematic and space.rates):
+        return []
     rows = train[:_SAMPLE]
     index = np.arange(len(rows))
     latest = np.maximum.accumulate(np.where(np.isnan(rows.measurements).all(axis=1), 0, index))
-    errors = np.nansum((rows.measurements[latest] - rows.truth @ motion.H.T) ** 2, axis=1)
+    errors = np.nansum(measurement_errors(rows, system, rows.measurements[latest]) ** 2, axis=1)
     lost = errors[index - latest > _LONG_OUTAGE].sum()
-    if not (motion.kinematic and motion.rates and lost > errors.sum() / 2):
+    if not lost > errors.sum() / 2:
         return []
     return [
-        f"Warning: outages of over {_LONG_OUTAGE} rows hold {lost / errors.sum():.0%} of the latest measurement's squared "
-        "error, and a filter can only coast through them. Try an F that damps the velocity, or empty the truth there."
+        f"Warning: outages of over {_LONG_OUTAGE} rows hold {lost / errors.sum():.0%} of the latest measurement's "
+        "squared error, and this motion coasts through them in a straight line. Give a `model` that moves the state by "
+        "`inputs` such as wheel speeds, or an F that damps the velocity, or empty the truth there."
     ]
 
 
-def check_columns(log: Log, rows: Rows, motion: Motion, F: np.ndarray, step: float) -> list[str]:
+def check_columns(log: Log, rows: Rows, space: StateSpace, system: System) -> list[str]:
     """Raises where the columns are certainly not what the problem says, and remarks where they may not be."""
-    rows, problem = rows[:_SAMPLE], log.problem
-    truth = dict(zip(motion.given, rows.truth.T, strict=True))
-    if motion.named:
+    rows, problem, step = rows[:_SAMPLE], log.problem, system.dt
+    truth, periods = dict(zip(space.given, rows.truth.T, strict=True)), system.state_periods or [0.0] * system.n
+    named = space.named and len(problem.truth) >= len(problem.observed)
+    if named:
         _check_order(log, rows)
         if remarks := _other_units(log, rows):
             return remarks
     half = len(problem.observed) // 2
-    if motion.named and motion.rates and half and len(problem.truth) == 2 * half == len(problem.observed):
-        pairs = [(rows.rate(truth[i], step), truth[i + half]) for i in range(half)]
+    if named and space.rates and half and len(problem.truth) == 2 * half == len(problem.observed):
+        pairs = [(rows.rate(truth[i], step, periods[i]), truth[i + half]) for i in range(half)]
         if _fit(pairs)[1] > 0.95 and abs(_fit(pairs)[0] / step - 1) < 0.1:
             raise InputError(
                 f"{problem.name}: {problem.truth[half]} is the velocity of {problem.truth[0]}, but {problem.motion} "
                 "takes every observed column for a position. For a sensor that reads velocities, give F and H."
             )
-    given = {i: j for i, j in motion.rates.items() if j in truth and i not in motion.rates.values()}
+    given = {i: j for i, j in space.rates.items() if {i, j} <= truth.keys() and i not in space.rates.values()}
     if not given:
         return []
-    pairs = [(rows.rate(truth[i], step), F[i, j] * truth[j]) for i, j in given.items()]
+    pairs = [(rows.rate(truth[i], step, periods[i]), system.F[i][j] * truth[j]) for i, j in given.items()]
     slope, correlation = _fit(pairs)
     swapped = any(_fit([(rate, other)])[1] > _fit([(rate, own)])[1] + 0.1 for rate, own in pairs for _, other in pairs)
-    position, velocity = (motion.names[i] for i in next(iter(given.items())))
-    if motion.named and not swapped and abs(correlation) > 0.9 and not 0.7 < slope < 1.4:
+    position, velocity = (space.names[i] for i in next(iter(given.items())))
+    if named and not swapped and abs(correlation) > 0.9 and not 0.7 < slope < 1.4:
         raise InputError(
             f"{log.name}: {position} changes {slope:.3g} times as fast as {velocity} says. Set `time_unit` if time is "
             "not in seconds, or list only the positions under `truth`."

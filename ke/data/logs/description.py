@@ -2,28 +2,36 @@
 
 import numpy as np
 
+from ke.data.logs.checks import measurement_errors
 from ke.data.logs.log import Log
 from ke.data.logs.names import listed
 from ke.data.logs.prepare import Prepared
 
 
 def describe(log: Log, data: Prepared) -> str:
-    train, motion = data.splits[0], data.motion
-    if motion.named:
-        model = f"The model is {str(log.problem.motion).replace('_', ' ')}, and the measurement measures the position."
-    else:
-        model = f"F is {data.F.tolist()} and H is {motion.H.tolist()}."
+    train, space, system = data.splits[0], data.space, data.system
     words = [
-        f"The state is [{listed(motion.names, len(motion.names))}], from a user's own log.",
-        f"The measurement is [{listed(log.problem.observed, len(motion.H))}]. {model}",
-        f"One step is {data.step:g} {'s' if log.in_seconds else 'in its unit of time'}.",
-        *["Rates are per step."] * data.per_step,
-        *["Steps vary in length, and F and Q follow them."] * bool((train.dt != data.step).any()),
-        *["The origin is arbitrary, so use differences of positions, never x or z by itself."] * bool(data.floating),
-        f"The score is the error in {listed(motion.names[i] for i in motion.score)}.",
+        f"The state is [{listed(space.names, system.n)}], from a user's own log.",
+        f"The measurement is [{listed(log.problem.observed, system.m)}].",
     ]
-    errors = np.linalg.norm(train.measurements - np.nan_to_num(train.truth) @ motion.H.T, axis=1)
-    errors = errors[~np.isnan(errors) & ~np.isnan(train.truth[:, motion.H.any(axis=0)]).any(axis=1)]
+    if space.named:
+        words.append(f"The model is {str(log.problem.motion).replace('_', ' ')}, and the position is measured.")
+    if space.hidden:
+        words.append(f"There is no truth for {listed(space.names[i] for i in space.hidden)}.")
+    for unit, names in ("radians", log.problem.radians), ("degrees", log.problem.degrees):
+        words += [f"Angles in {unit}: {listed(names)}."] * bool(names)
+    words += [
+        f"One step is {system.dt:g} {'s' if log.in_seconds else 'in its unit of time'}.",
+        *["Rates are per step."] * data.per_step,
+        *["Steps vary in length, and F and Q follow them."] * bool((train.dt != system.dt).any()),
+        *["The origin is arbitrary, so use differences of positions, never x or z by itself."] * bool(system.floating),
+        f"The score is the error in {listed(space.names[i] for i in space.score)}.",
+    ]
+    for name, values in zip(system.inputs, train.inputs.T, strict=True):
+        low, high = np.quantile(values, [0.01, 0.99])
+        words.append(f"The input {listed([name])} mostly lies between {low:.3g} and {high:.3g}.")
+    errors = np.linalg.norm(measurement_errors(train, system, train.measurements), axis=1)
+    errors = errors[~np.isnan(errors)]
     if len(errors):
         median, rare = np.quantile(errors, [0.5, 0.99])
         words.append(

@@ -15,6 +15,7 @@ from ke.data.logs.sheet import Sheet
 from ke.data.logs.steps import CLOSE, slack, spacings
 from ke.data.logs.times import Times, from_dates, from_numbers, holds_dates
 from ke.errors import InputError
+from ke.filters.tracks import held
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Log:
     def name(self) -> str:
         return self.sheet.files[0] if len(self.sheet.files) == 1 else "the folder"
 
-    def in_whole_steps(self, rows: Rows, step: float) -> Rows:
+    def in_equal_steps(self, rows: Rows, step: float) -> Rows:
         """For an F that only holds for one step: a dropped row comes back without a measurement."""
         spans = np.where(rows.first, step, rows.dt)
         steps = np.maximum(np.rint(spans / step), 1)
@@ -80,8 +81,8 @@ def read_log(sheet: Sheet, problem: Problem) -> Log:
     if (dt > times.period / 2).any() or ((durations > 0.98) & (durations < 1)).any():
         cause = "is far from the row before, as if the clock had started again: write the times with their dates"
         sheet.refuse(cell[dt.argmax()], problem.time or "", cause)
-    truth, measurements = np.split(values, [len(problem.truth)], axis=1)
-    rows = Rows(first, label[cell], cell, split[cell], dt, truth, measurements)
+    truth, measurements, inputs = np.split(values, np.cumsum([len(problem.truth), len(problem.observed)]), axis=1)
+    rows = Rows(first, label[cell], cell, split[cell], dt, truth, measurements, held(inputs, first))
     return Log(problem, sheet, rows, row_of_cell, labels, times.per_second is not None, rounding)
 
 
@@ -91,7 +92,7 @@ def _stems(sheet: Sheet) -> list[str]:
 
 
 def _values(sheet: Sheet, problem: Problem, label: np.ndarray) -> tuple[Times, np.ndarray]:
-    measured, time = [*problem.truth, *problem.observed], problem.time
+    measured, time = [*problem.truth, *problem.observed, *problem.inputs], problem.time
     clock = time if time and not holds_dates(sheet, time) else ""
     mark = {"point": ".", "comma": ",", None: None}[problem.decimal]
     numbers = read_numbers(sheet, [clock] * bool(clock) + measured, mark, problem.missing, exact=clock)

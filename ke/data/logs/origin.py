@@ -1,25 +1,49 @@
 """Whether the origin of a log's coordinates means anything. It does to a radar that stands there, and not to a GPS."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ke.data.logs.rows import Rows
+from ke.filters.angles import wrapped
+from ke.filters.system import System
 
 _SAMPLE, _BLOCKS = 100_000, 20
 _SURE = 4  # standard errors
 _LEAST = 0.02  # a covariance; far from the origin, range and bearing hardly change, and nothing reaches it
 
 
-def movable(F: np.ndarray, H: np.ndarray) -> tuple[int, ...]:
+def movable(rows: Rows, system: System) -> tuple[int, ...]:
     """The components to which a constant can be added without changing how a Kalman filter starts or errs."""
-    unit = np.eye(len(F))
-    changes = np.vstack([F - unit, np.linalg.pinv(H) @ H - unit])
-    return tuple(np.flatnonzero(np.abs(changes).max(axis=0) < 1e-9).tolist())
+    unit = np.eye(system.n)
+    changes = np.vstack([system.F - unit, system.pinv_H @ system.H - unit])
+    components = np.flatnonzero(np.abs(changes).max(axis=0) < 1e-9).tolist()
+    return tuple(i for i in components if not system.model or _model_follows(rows[rows.first], system, i))
 
 
-def sensor_is_at_origin(rows: Rows, H: np.ndarray, components: tuple[int, ...]) -> bool:
+def _model_follows(rows: Rows, system: System, component: int) -> bool:
+    """Tried with other constants than are written, since fitting would turn a factor of 1.0 into another."""
+    z, u = torch.from_numpy(rows.measurements), torch.from_numpy(rows.inputs)
+    x, constants = system.first_state(z, u) + 0.3, 1.01 * z.new_tensor(system.traced_model.constants) + 0.01
+    shift = z.new_tensor(np.eye(system.n)[component]) * 1000
+    seen = z.new_tensor(system.H) @ shift
+
+    def follows(function: str, name: str, values: Tensor, before: Tensor, after: Tensor) -> bool:
+        old, new = (
+            system.evaluate(function, constants, **{name: values + s, "u": u, "control": u}) for s in (0, before)
+        )
+        periods = system.measurement_periods if function == "observed" else system.state_periods
+        return bool((wrapped(new - old - after, periods).abs() < 1e-5).all())
+
+    moves = follows("moved", "x", x, shift, shift)
+    return moves and follows("observed", "x", x, shift, seen) and follows("first_state", "z", z, seen, shift)
+
+
+def sensor_is_at_origin(rows: Rows, system: System, components: tuple[int, ...]) -> bool:
     """Whether the measurements' errors grow with the distance from the origin, or turn with the direction from it."""
-    rows = rows[:: len(rows) // _SAMPLE + 1]
-    channels, read = H[:, components].any(axis=1), H.any(axis=0)
+    rows, H = rows[:: len(rows) // _SAMPLE + 1], np.array(system.H)
+    lengths = [i for i in components if not (system.state_periods and system.state_periods[i])]
+    channels, read = H[:, lengths].any(axis=1), H.any(axis=0)
     places = rows.truth[:, read] @ H[np.ix_(channels, read)].T
     errors = rows.measurements[:, channels] - places
     distances, sizes = np.linalg.norm(places, axis=1, keepdims=True), np.linalg.norm(errors, axis=1, keepdims=True)

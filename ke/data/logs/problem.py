@@ -1,6 +1,7 @@
 """problem.yaml: which columns are what, and how the state moves."""
 
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from pathlib import Path
@@ -10,11 +11,13 @@ import numpy as np
 import yaml
 
 from ke.data.logs import dates, limits
-from ke.data.logs.motion import ORDERS, Motion, build_motion
-from ke.data.logs.names import choice, key, nearest, shown
+from ke.data.logs.names import choice, key, listed, nearest, shown
+from ke.data.logs.state_space import ORDERS, StateSpace, build_state_space
 from ke.data.logs.text import first_bytes, read_text
 from ke.data.logs.times import TICKS_A_SECOND
-from ke.errors import InputError
+from ke.errors import InputError, Refused
+from ke.filters.model import defined_functions
+from ke.language.files import read_source
 
 _CHOICES = {
     "origin": ["meaningful", "arbitrary"],
@@ -25,8 +28,9 @@ _CHOICES = {
 _NEEDED = {
     "observed": "the columns of the measurements, as in observed: [gps_x, gps_y]",
     "truth": "the columns of the true position, as in truth: [x, y]",
-    "motion": f"one of {', '.join(ORDERS)}, or F and H",
+    "motion": f"one of {', '.join(ORDERS)}, or F and H, unless a `model` defines it",
 }
+_LISTS = ("truth", "observed", "inputs", "state", "radians", "degrees", "score", "missing")
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,11 @@ class Problem:
     score: tuple[str, ...] = ()
     split: str | None = None
     origin: str | None = None
+    inputs: tuple[str, ...] = ()
+    state: tuple[str, ...] = ()
+    radians: tuple[str, ...] = ()
+    degrees: tuple[str, ...] = ()
+    model: str = ""  # its text
     # For what a file does not say about itself.
     time_unit: str | None = None
     missing: tuple[str, ...] = ()
@@ -46,17 +55,32 @@ class Problem:
     date_order: str | None = None
     encoding: str | None = None
     name: str = field(default="the problem", compare=False)
+    model_name: str = field(default="the model", compare=False)
 
     @property
     def columns(self) -> list[str]:
-        names = (self.track, self.time, *self.truth, *self.observed, self.split)
+        names = (self.track, self.time, *self.truth, *self.observed, *self.inputs, self.split)
         return list(dict.fromkeys(name for name in names if name))
 
-    def model(self) -> Motion:
+    def state_space(self) -> StateSpace:
         try:
-            return build_motion(self.motion, self.truth, self.observed, self.score)
+            return build_state_space(self)
+        except Refused as refusal:
+            raise self.model_error(refusal) from None
         except InputError as error:
             raise InputError(f"{self.name}: {error}") from None
+
+    def in_model(self, line: int | None) -> str:
+        return self.model_name + f", line {line}" * bool(line)
+
+    def model_error(self, refusal: Refused) -> InputError:
+        """What the arguments hold is often the cause, so a mistake in their use gets a reminder."""
+        layout = {"x": self.state, "z": self.observed, "u": self.inputs}
+        held = [f"{name} is [{listed(names, limits.STATE)}]" for name, names in layout.items() if names or name == "u"]
+        reminder = f". Here {', '.join(held)}" * bool(
+            re.search("shape|index|unpack|not defined|values", refusal.reason, re.I)
+        )
+        return InputError(f"{self.in_model(refusal.line)}: {refusal.reason.rstrip('.')}{reminder}")
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, which `read_problem` takes."""
@@ -72,16 +96,37 @@ def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] =
     settings = problem if isinstance(problem, Mapping) else _load(Path(problem).expanduser())
     try:
         values = _values(settings)
-        for name in needed:
-            if not values.get(name):
-                raise InputError(f"the key {name} is missing. It gives {_NEEDED[name]}")
+        if "\n" not in values.get("model", "\n"):
+            folder = Path() if isinstance(problem, Mapping) else Path(problem).expanduser().parent
+            values |= _model_file(folder / Path(values["model"]).expanduser())
         found = Problem(**values, name=where)
         for column in filter(None, (found.track, found.time, found.split)):
-            if [found.track, found.time, found.split, *found.truth, *found.observed].count(column) > 1:
+            if [found.track, found.time, found.split, *found.truth, *found.observed, *found.inputs].count(column) > 1:
                 raise InputError(f"the column {shown(column)} is named under two keys")
+        if leaked := sorted({*found.inputs} & {*found.truth} - {*found.observed}):
+            raise InputError(
+                f"the column {shown(leaked[0])} is both truth and an input, and no filter may see the truth"
+            )
+        functions = defined_functions(found.model)
+        if found.model and not functions:
+            raise Refused("it defines none of the functions `motion`, `sensor` and `start`")
+        for name in needed:
+            if not values.get(name) and name not in functions:
+                raise InputError(f"the key {name} is missing. It gives {_NEEDED[name]}")
+    except Refused as refusal:
+        raise found.model_error(refusal) from None
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return found
+
+
+def _model_file(file: Path) -> dict[str, str]:
+    if not file.is_file():
+        raise InputError(f"there is no model file {file}")
+    try:
+        return {"model": read_source(file).rstrip("\n") + "\n", "model_name": str(file)}
+    except Refused as refusal:
+        raise InputError(refusal.reason) from None
 
 
 class _Loader(yaml.BaseLoader):
@@ -122,10 +167,16 @@ def _values(settings: Mapping) -> dict[str, Any]:
     if "F" in given or "H" in given:
         if given.pop("motion", None) in tuple(ORDERS):
             raise InputError("give either a named motion, or F and H")
-        values["motion"] = {name: _matrix(name, given.pop(name, None)) for name in ("F", "H")}
+        values["motion"] = {name: _matrix(name, rows) for name in "FH" if (rows := given.pop(name, None)) is not None}
+        if not values["motion"] or (len(values["motion"]) < 2 and "model" not in given):
+            raise InputError(
+                f"{'H' if 'F' in values['motion'] else 'F'} is missing: an explicit motion needs both F and H"
+            )
     for name, value in given.items():
-        if name in ("truth", "observed", "score", "missing"):
+        if name in _LISTS:
             values[name] = _words(name, value)
+        elif name == "model" and isinstance(value, str | os.PathLike) and str(value).strip():
+            values[name] = str(value)  # a file's name, or text of several lines
         elif name == "motion":
             values[name] = choice(value, list(ORDERS), "motion, unless it holds F and H,")
         elif name in _CHOICES:
@@ -153,7 +204,7 @@ def _known(settings: Mapping, keys: list[str]) -> dict[str, Any]:
 
 def _word(name: str, value: Any) -> str:
     if not isinstance(value, str | int | float | np.number):
-        raise InputError(f"{name} takes {'a list of names' if name in ('truth', 'observed') else 'a single value'}")
+        raise InputError(f"{name} takes {'a list of names' if name in _LISTS[:-2] else 'a single value'}")
     if not str(value).strip():
         raise InputError(f"{name} has no value")
     return str(value).strip()
@@ -169,8 +220,6 @@ def _words(name: str, value: Any) -> tuple[str, ...]:
 
 
 def _matrix(name: str, value: Any) -> list[list[float]]:
-    if value is None:
-        raise InputError(f"{name} is missing: an explicit motion needs both F and H")
     rows = value.tolist() if isinstance(value, np.ndarray) else value
     rows = rows if isinstance(rows, list | tuple) else [rows]
     rows = rows if rows and all(isinstance(row, list | tuple) for row in rows) else [rows]

@@ -3,6 +3,9 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+
+from ke.filters.tracks import Tracks, held, started
 
 
 @dataclass(frozen=True)
@@ -14,6 +17,7 @@ class Rows:
     dt: np.ndarray  # the time since the row before; meaningless in a track's first row
     truth: np.ndarray
     measurements: np.ndarray
+    inputs: np.ndarray  # NaN only before a track's first value
 
     def __len__(self) -> int:
         return len(self.first)
@@ -39,6 +43,13 @@ class Rows:
         """Whether the row has both some truth and some measurement."""
         return ~np.isnan(self.truth.T, order="C").all(axis=0) & ~np.isnan(self.measurements.T, order="C").all(axis=0)
 
+    def as_tracks(self) -> Tracks:
+        states, measurements, dt, inputs = (
+            torch.from_numpy(np.ascontiguousarray(values))
+            for values in (self.truth, self.measurements, self.dt, self.inputs)
+        )
+        return Tracks(states, measurements, torch.from_numpy(self.lengths), dt, inputs if inputs.shape[1] else None)
+
     def cut(self, before: np.ndarray) -> "Rows":
         return replace(self, first=self.first | before)
 
@@ -48,16 +59,10 @@ class Rows:
         return total - (total - marked)[self.first][track], np.bincount(track, marked).astype(int)[track]
 
     def started(self) -> "Rows":
-        """Each track as `from_first_measurement` starts it."""
-        if not np.isnan(self.measurements[self.first]).any():
+        """Without the rows before each track has started."""
+        if not (np.isnan(self.measurements[self.first]).any() or np.isnan(self.inputs[self.first]).any()):
             return self
-        index = np.arange(len(self))
-        start = np.maximum.accumulate(np.where(self.first, index, 0))
-        latest = np.maximum.accumulate(np.where(np.isnan(self.measurements), -1, index[:, None]), axis=0)
-        running = latest.min(axis=1) >= start
-        first = running & (self.first | ~np.roll(running, 1))
-        measurements = self.measurements.copy()
-        measurements[first] = np.take_along_axis(self.measurements, latest[first], axis=0)
+        running, first, measurements, _ = started(self.measurements, self.inputs, self.first)
         return replace(self, first=first, measurements=measurements)[running]
 
     def filled(self, steps: np.ndarray, step: float) -> "Rows":
@@ -66,13 +71,15 @@ class Rows:
         added = np.ones(len(rows), bool)
         added[steps.cumsum() - 1] = False
         rows.truth[added], rows.measurements[added], rows.cell[added] = np.nan, np.nan, -1
-        return replace(rows, dt=np.full(len(rows), step))
+        rows.inputs[added] = np.nan  # or they would be those of the later row
+        return replace(rows, dt=np.full(len(rows), step), inputs=held(rows.inputs, rows.first))
 
-    def rate(self, values: np.ndarray, step: float) -> np.ndarray:
-        """The change in a step, as np.gradient gives it between the known values of each track."""
+    def rate(self, values: np.ndarray, step: float, period: float = 0.0) -> np.ndarray:
+        """The change in a step, as np.gradient gives it between the known values of each track. Angles have a period."""
         known = np.flatnonzero(~np.isnan(values))
         spans = np.diff(np.where(self.first, 1.0, self.dt / step).cumsum()[known])
-        slopes = np.where(np.diff(self.track[known]) == 0, np.diff(values[known]) / spans, np.nan)
+        changes = np.diff(np.unwrap(values[known], period=period) if period else values[known])
+        slopes = np.where(np.diff(self.track[known]) == 0, changes / spans, np.nan)
         before, after = np.append(np.nan, slopes), np.append(slopes, np.nan)
         back, ahead = np.append(1.0, spans), np.append(spans, 1.0)
         central = (before * ahead + after * back) / (back + ahead)

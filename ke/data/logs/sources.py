@@ -65,7 +65,7 @@ def read_sheet(
         if not sheets:
             problem = _adapted(problem, source, optional)
             if truth:
-                problem.model()  # its mistakes need not wait for the cells
+                problem.state_space()  # its mistakes need not wait for the cells
             else:
                 problem = replace(problem, truth=(), split=None)
         sheets.append(Sheet.of(source, _columns(source, problem)))
@@ -83,9 +83,8 @@ def read_sheet(
 def _adapted(problem: Problem, source: Source, optional: tuple[str, ...]) -> Problem:
     if isinstance(source, Arrays):
         problem = replace(problem, track=problem.track or ("track" if source.implies_tracks else None))
-        problem = replace(
-            problem, truth=source.spelled_out(problem.truth), observed=source.spelled_out(problem.observed)
-        )
+        columns = {key: source.spelled_out(getattr(problem, key)) for key in ("truth", "observed", "inputs")}
+        problem = replace(problem, **columns)  # type: ignore[arg-type]
     # A column that the problem does not explain may be the absent one under another name.
     if {key(name) for name in source.header} <= {"", *map(key, problem.columns)}:
         for name in optional:
@@ -128,7 +127,7 @@ def _without_headings(sheet: Sheet, problem: Problem) -> Sheet:
     for word in pc.unique(text.filter(wordy))[:100].to_pylist():
         if is_missing(word, problem.missing):
             wordy &= pc.not_equal(text, word).to_numpy()
-    measured = [name for name in (problem.time, *problem.truth, *problem.observed) if name]
+    measured = [name for name in (problem.time, *problem.truth, *problem.observed, *problem.inputs) if name]
     for row in np.flatnonzero(wordy).tolist():
         cells = {name: str(sheet.columns[name][row].as_py()) for name in measured}
         on_top = row == 0 or sheet.file_of_row[row - 1] != sheet.file_of_row[row] or not keep[row - 1]

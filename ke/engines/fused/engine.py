@@ -1,8 +1,10 @@
-"""Runs the kernels over a dataset, on all cores, as a torch.autograd.Function."""
+"""Runs the kernels over sequences, on all cores, as a torch.autograd.Function."""
 
 import functools
 import itertools
+import math
 import threading
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,137 +12,106 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ke.engines.base import Engine, failure, not_finite
+from ke.engines.base import Engine, Recurrence, Sequences, Values, failure
 from ke.engines.fused import jit
 from ke.engines.fused.codegen import LANES
 from ke.engines.fused.kernels import Kernels
 from ke.engines.fused.layout import Layout, layout_of
-from ke.filters.dataset import Dataset
-from ke.filters.noise import Noise
-from ke.filters.system import System
-from ke.language.graph import Step
 
 _ROWS_FOR_A_THREAD = 1500  # fewer take about as long as handing them over
 _compiling = threading.Lock()  # two threads that built one kernel would free each other's code
+_shared_kernels = functools.lru_cache(maxsize=32)(Kernels)  # recurrences that differ in their step share the start
 
 
 class FusedEngine(Engine):
     name = "fused"
 
-    def __init__(self, step: Step, system: System) -> None:
-        super().__init__(step, system)
-        self._kernels = Kernels(step, system)
-        self._shielded = False
+    def __init__(self, recurrence: Recurrence) -> None:
+        super().__init__(recurrence)
+        start, step, loss = recurrence.start, recurrence.step, recurrence.loss
+        read = start.inputs | loss.inputs | step.inputs
+        columns = tuple(sorted(item for item in read.items() if item[0] not in {*recurrence.parameters, *step.outputs}))
+        parameters = tuple(recurrence.parameters.items())
+        used = max((i + 1 for i, (name, _) in enumerate(parameters) if name in start.inputs | loss.inputs), default=0)
+        self.step = Kernels(step, loss, parameters, columns)
+        self.start = _shared_kernels(start, loss, parameters[:used], columns)
+        self.carry_size = sum(map(math.prod, step.output_shapes.values()))
+        self.shielded = False
+        self._columns = tuple(name for name, _ in columns)
 
-    def mean_squared_error(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> Tensor:
-        inputs = self._inputs(dataset, noise, constants)
-        return _SquaredError.apply(self, layout_of(dataset), *inputs) / len(dataset.rows)
+    def total_loss(self, sequences: Sequences, parameters: Values) -> Tensor:
+        return _Loss.apply(self, layout_of(sequences, self._columns), self._vector(parameters))
 
     @torch.no_grad()
-    def roll_out(self, dataset: Dataset, noise: Noise, constants: Tensor | None, covariances: bool) -> Tensor:
-        layout, n, tracks = layout_of(dataset), self.system.n, dataset.tracks
-        P, parameters = self._inputs(dataset, noise, constants)
-        run, width = _Pass(self._kernels, layout, P, parameters), n + n * n * covariances
-        history, rows = run.new_history(), np.empty((len(dataset.present), width))
-        rows[tracks.starts, :n], rows[tracks.starts, n:] = layout.first, P[: width - n].detach().numpy()
+    def scan(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> Values:
+        layout, shapes = layout_of(sequences, self._columns), self.recurrence.step.output_shapes
+        run, sizes = _Pass(self, layout, self._vector(parameters)), [math.prod(shape) for shape in shapes.values()]
+        owners = np.repeat(list(shapes), sizes)
+        slots = np.concatenate([np.flatnonzero(owners == name) for name in names])
+        history, rows = run.new_history(), np.empty((int(sequences.lengths.sum()), len(slots)))
         for block, (first, last) in enumerate(itertools.pairwise(layout.offsets.tolist())):
             run.scan(block, block + 1, history)
             running = layout.running[first:last]
-            rows[layout.source[first:last][running]] = history[1 : last - first + 1, :width].transpose(0, 2, 1)[running]
-        self._check(run)
-        if dataset.task == "nsp" and not dataset.to_the_end:  # the last row coasts
-            ends = (tracks.starts + tracks.lengths - 1)[tracks.lengths > int(layout.starts_ahead)].numpy()
-            before, F = rows[np.where(np.isin(ends, tracks.starts), ends, ends - 1)], np.array(self.system.F)
-            rows[ends, :n] = before[:, :n] @ F.T
-            if covariances:
-                rows[ends, n:] = (F @ before[:, n:].reshape(-1, n, n) @ F.T + noise.Q.numpy()).reshape(-1, n * n)
-        return torch.from_numpy(rows)
+            rows[layout.source[first:last][running]] = history[1 : last - first + 1, slots].transpose(0, 2, 1)[running]
+        run.check()
+        parts = torch.from_numpy(rows).split([math.prod(shapes[name]) for name in names], 1)
+        return {name: part.unflatten(1, shapes[name]) for name, part in zip(names, parts, strict=True)}
 
     @torch.no_grad()
-    @np.errstate(all="ignore")
-    def by_track(self, dataset: Dataset, noise: Noise, constants: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        layout, n, m = layout_of(dataset), self.system.n, self.system.m
-        run = self._run(layout, *self._inputs(dataset, noise, constants), gradient=True)
-        adjoints = run.adjoints.transpose(0, 2, 1)[layout.real]
-        P, parameters = adjoints[:, n : n + n * n], adjoints[:, len(self._kernels.state) :]
-        if layout.starts_ahead:  # through the first prior, F P0 Fᵀ + Q
-            parameters[:, : n * n] += P
-            F = np.array(self.system.F)
-            P = (F.T @ P.reshape(-1, n, n) @ F).reshape(-1, n * n)
-        gradients = np.zeros((len(P), 2 * n * n + m * m + (0 if constants is None else len(constants))))
-        used = np.hstack([parameters[:, : n * n + m * m], P, parameters[:, n * n + m * m :]])
-        gradients[layout.track[layout.real], : used.shape[1]] = used
-        errors = layout.first_errors.copy()
-        errors[layout.track[layout.real]] += run.totals[:, 0][layout.real]
-        return torch.from_numpy(errors), torch.from_numpy(gradients)
+    def by_sequence(self, sequences: Sequences, parameters: Values) -> tuple[Tensor, Tensor]:
+        layout = layout_of(sequences, self._columns)
+        run, back = self._run(layout, self._vector(parameters), True), layout.sequence[layout.real].argsort()
+        gradients = run.adjoints.transpose(0, 2, 1)[layout.real][back, self.carry_size :]
+        return torch.from_numpy(run.totals[:, 0][layout.real][back]), torch.from_numpy(gradients)
 
-    def _inputs(self, dataset: Dataset, noise: Noise, constants: Tensor | None) -> tuple[Tensor, Tensor]:
-        """The P that tracks start with, and the kernels' parameters."""
-        Q, R, P = noise
-        if layout_of(dataset).starts_ahead:
-            F = Q.new_tensor(self.system.F)
-            P = F @ P @ F.T + Q
-        used = [] if constants is None else [constants[: len(self._kernels.parameters) - Q.numel() - R.numel()]]
-        return P.flatten(), torch.cat([Q.flatten(), R.flatten(), *used])
+    def _vector(self, parameters: Values) -> Tensor:
+        shapes = self.recurrence.parameters
+        if any(parameters[name].shape != shape for name, shape in shapes.items()):  # the kernels read by address
+            raise ValueError("the parameters do not have the shapes that the graph was traced for")
+        return torch.cat([parameters[name].flatten() for name in shapes])
 
-    def _run(self, layout: Layout, P: Tensor, parameters: Tensor, gradient: bool) -> "_Pass":
-        run = _Pass(self._kernels, layout, P, parameters, gradient, self._shielded)
+    def _run(self, layout: Layout, parameters: Tensor, gradient: bool) -> "_Pass":
+        run = _Pass(self, layout, parameters, gradient)
         run.scan_all()
-        self._check(run)
-        if gradient and not self._shielded and not np.isfinite(run.adjoints).all():
-            self._shielded = True  # twice the code, so only for filters that turn out to need it
-            return self._run(layout, P, parameters, gradient)
+        run.check()
+        if gradient and not self.shielded and not np.isfinite(run.adjoints).all():
+            self.shielded = True  # twice the code, so only for graphs that turn out to need it
+            return self._run(layout, parameters, gradient)
         return run
 
-    def _check(self, run: "_Pass") -> None:
-        failures = run.totals[:, 1]
-        if failures.any():
-            hazard = int(failures[failures > 0][0]) - 1
-            raise failure(self.step.hazards[hazard]) if hazard < len(self.step.hazards) else not_finite()
 
-
-class _SquaredError(torch.autograd.Function):
-    """The reverse pass follows the forward pass block by block, so memory holds one block's states and no more."""
+class _Loss(torch.autograd.Function):
+    """The reverse pass follows the forward pass block by block, so memory holds one block's carries and no more."""
 
     @staticmethod
-    def forward(context: Any, engine: FusedEngine, layout: Layout, P: Tensor, parameters: Tensor) -> Tensor:
+    def forward(context: Any, engine: FusedEngine, layout: Layout, parameters: Tensor) -> Tensor:
         gradient = any(context.needs_input_grad)
-        run = engine._run(layout, P, parameters, gradient)
+        run = engine._run(layout, parameters, gradient)
         if gradient:
             with np.errstate(all="ignore"):  # the optimizer deals with a gradient that is not finite
-                sums, n = torch.from_numpy(run.adjoints.sum(0).sum(-1)), engine.system.n
-            context.save_for_backward(sums[n : n + len(P)], sums[-len(parameters) :])
-        return P.new_tensor(run.totals[:, 0].sum() + layout.first_errors.sum())
+                context.save_for_backward(torch.from_numpy(run.adjoints.sum(0).sum(-1)[engine.carry_size :]))
+        return parameters.new_tensor(run.totals[:, 0].sum())
 
     @staticmethod
     def backward(context: Any, outer: Tensor) -> tuple:
-        return None, None, *(outer * gradient for gradient in context.saved_tensors)
+        return None, None, outer * context.saved_tensors[0]
 
 
 class _Pass:
     """The buffers of one pass. Each block has its own results, so the sum is the same on any number of threads."""
 
-    def __init__(
-        self,
-        kernels: Kernels,
-        layout: Layout,
-        P: Tensor,
-        parameters: Tensor,
-        gradient: bool = False,
-        shielded: bool = False,
-    ) -> None:
-        blocks, n, self._size, self._layout = len(layout.track), layout.first.shape[1], len(kernels.state), layout
-        if len(parameters) != len(kernels.parameters) or len(P) != n * n:
-            raise ValueError("the noise and constants do not have the shapes that the graph was traced for")
+    def __init__(self, engine: FusedEngine, layout: Layout, parameters: Tensor, gradient: bool = False) -> None:
+        blocks, self._size, self._layout = len(layout.sequence), engine.carry_size, layout
+        self._hazards = engine.start.hazards + engine.step.hazards
         self._parameters = np.repeat(parameters.detach().double().numpy(), LANES)
-        self._starts = np.zeros((blocks, self._size, LANES))
-        self._starts[:, :n] = layout.first[layout.track].transpose(0, 2, 1)
-        self._starts[:, n : n + n * n] = P.detach().numpy()[:, None]
         self.totals = np.zeros((blocks, 2, LANES))
         self.adjoints = np.zeros((blocks, (self._size + len(parameters)) * gradient, LANES))
+        self._kernels: list[int] = []
+        jobs = (engine.start, 1, blocks), (engine.step, 1 + len(engine.start.hazards), len(layout.rows))
         with _compiling:
-            self._forward = kernels.forward(layout.has_gaps).address(len(layout.rows))
-            self._backward = kernels.backward(layout.has_gaps, shielded).address(len(layout.rows)) if gradient else 0
+            for kernels, first_hazard, rows in jobs:
+                self._kernels.append(kernels.forward(first_hazard).address(rows))
+                self._kernels.append(kernels.backward(engine.shielded).address(rows) if gradient else 0)
 
     def new_history(self) -> np.ndarray:
         return np.empty((self._layout.longest + 1, self._size, LANES))
@@ -148,8 +119,8 @@ class _Pass:
     def scan(self, begin: int, end: int, history: np.ndarray) -> None:
         layout = self._layout
         jit.scan(
-            *(self._forward, self._backward, begin, end, layout.offsets.ctypes.data, self._parameters.ctypes.data),
-            *(layout.rows.ctypes.data, layout.rows.shape[1], self._starts.ctypes.data, history.ctypes.data, self._size),
+            *(*self._kernels, begin, end, layout.offsets.ctypes.data, self._parameters.ctypes.data),
+            *(layout.rows.ctypes.data, layout.rows.shape[1], history.ctypes.data, self._size),
             *(self.totals.ctypes.data, 2, self.adjoints.ctypes.data, self.adjoints.shape[1]),
         )
 
@@ -162,6 +133,11 @@ class _Pass:
         self.scan(begin, end, self.new_history())
         for share in waiting:
             share.result()
+
+    def check(self) -> None:
+        failures = self.totals[:, 1]
+        if failures.any():
+            raise failure(self._hazards[int(failures[failures > 0][0]) - 1])
 
 
 @functools.cache

@@ -50,16 +50,15 @@ def _load(function: str) -> Compiled:
     return compiled
 
 
-# For each block of tracks in [begin, end): run `forward` through time, keeping every state, then `backward` back.
-#     forward(parameters, row, state, totals, next state)      backward(parameters, row, state, adjoints)
+# For each block in [begin, end): run forward through its rows, keeping every carry, and then backward. The first row
+# has the kernels of the start, which read no carry.
+#     forward(parameters, row, carry, totals, next carry)      backward(parameters, row, carry, adjoints)
 _SCAN = f"""
-define void @scan(ptr %forward, ptr %backward, i64 %begin, i64 %end, ptr %offsets, ptr %parameters,
-                  ptr %rows, i64 %row_size, ptr %starts, ptr %history, i64 %state_size,
+define void @scan(ptr %start, ptr %start_backward, ptr %step, ptr %step_backward, i64 %begin, i64 %end, ptr %offsets,
+                  ptr %parameters, ptr %rows, i64 %row_size, ptr %history, i64 %carry_size,
                   ptr %totals, i64 %totals_size, ptr %adjoints, i64 %adjoints_size) {{
 entry:
-  %state_end = getelementptr {VECTOR}, ptr null, i64 %state_size
-  %state_bytes = ptrtoint ptr %state_end to i64
-  %value_only = icmp eq ptr %backward, null
+  %value_only = icmp eq ptr %step_backward, null
   br label %block
 block:
   %b = phi i64 [%begin, %entry], [%b1, %block_done]
@@ -68,36 +67,34 @@ block:
   %last_at = getelementptr i64, ptr %offsets, i64 %b1
   %first = load i64, ptr %first_at
   %last = load i64, ptr %last_at
-  %start_slot = mul i64 %b, %state_size
-  %start = getelementptr {VECTOR}, ptr %starts, i64 %start_slot
   %total_slot = mul i64 %b, %totals_size
   %total = getelementptr {VECTOR}, ptr %totals, i64 %total_slot
   %adjoint_slot = mul i64 %b, %adjoints_size
   %adjoint = getelementptr {VECTOR}, ptr %adjoints, i64 %adjoint_slot
-  call void @llvm.memcpy.p0.p0.i64(ptr %history, ptr %start, i64 %state_bytes, i1 false)
-  %empty = icmp eq i64 %first, %last
-  br i1 %empty, label %block_done, label %ahead
+  br label %ahead
 ahead:
   %t = phi i64 [%first, %block], [%t1, %ahead]
-  %state = phi ptr [%history, %block], [%next, %ahead]
+  %carry = phi ptr [%history, %block], [%next, %ahead]
+  %forward = phi ptr [%start, %block], [%step, %ahead]
   %t1 = add i64 %t, 1
   %row_slot = mul i64 %t, %row_size
   %row = getelementptr {VECTOR}, ptr %rows, i64 %row_slot
-  %next = getelementptr {VECTOR}, ptr %state, i64 %state_size
-  call void %forward(ptr %parameters, ptr %row, ptr %state, ptr %total, ptr %next)
+  %next = getelementptr {VECTOR}, ptr %carry, i64 %carry_size
+  call void %forward(ptr %parameters, ptr %row, ptr %carry, ptr %total, ptr %next)
   %more = icmp ne i64 %t1, %last
   br i1 %more, label %ahead, label %turn
 turn:
   %row_back = sub i64 0, %row_size
-  %state_back = sub i64 0, %state_size
+  %carry_back = sub i64 0, %carry_size
   br i1 %value_only, label %block_done, label %back
 back:
   %r = phi ptr [%row, %turn], [%r1, %back]
-  %s = phi ptr [%state, %turn], [%s1, %back]
+  %s = phi ptr [%carry, %turn], [%s1, %back]
+  %earlier = icmp ne ptr %s, %history
+  %backward = select i1 %earlier, ptr %step_backward, ptr %start_backward
   call void %backward(ptr %parameters, ptr %r, ptr %s, ptr %adjoint)
   %r1 = getelementptr {VECTOR}, ptr %r, i64 %row_back
-  %s1 = getelementptr {VECTOR}, ptr %s, i64 %state_back
-  %earlier = icmp ne ptr %s, %history
+  %s1 = getelementptr {VECTOR}, ptr %s, i64 %carry_back
   br i1 %earlier, label %back, label %block_done
 block_done:
   %again = icmp ult i64 %b1, %end
@@ -107,4 +104,4 @@ done:
 }}
 """
 _scan = Compiled(_SCAN, "scan", optimize=True)
-scan = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 15)(_scan.address)  # releases the GIL
+scan = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 16)(_scan.address)  # releases the GIL

@@ -1,17 +1,16 @@
-"""One time step as a kernel, and its reverse: the filter, the handling of missing measurements, and the error."""
+"""A graph and the loss after it as a kernel for one row, and its reverse."""
 
 import math
 
 import numpy as np
 
 from ke.engines.fused import codegen, jit
-from ke.engines.fused.lowering import elementwise, lower, matmul, numbers
-from ke.engines.fused.tape import ONE, ZERO, Tape, Value
-from ke.filters.system import System
-from ke.language.graph import Shape, Step
-from ke.language.trace import trace_coast
+from ke.engines.fused.lowering import lower
+from ke.engines.fused.tape import ZERO, Tape, Value
+from ke.language.graph import Graph, Shape
 
-PARAMETERS, ROW, STATE, RESULTS, NEXT = range(5)  # the buffers
+PARAMETERS, ROW, CARRY, RESULTS, NEXT = range(5)  # the buffers
+Fields = tuple[tuple[str, Shape], ...]  # what a buffer holds, in order
 # Optimizing takes about as long as unoptimized code loses on this many rows; both grow with the code's length.
 _OPTIMIZE_AFTER_ROWS = 100_000
 _LONGEST_STEP = 30_000  # scalar operations; beyond that, compiling takes many seconds
@@ -34,75 +33,54 @@ class Kernel:
 
 
 class Kernels:
-    """The state is x, P and memory; the parameters are Q, R and the constants."""
-
-    def __init__(self, step: Step, system: System) -> None:
-        n, m, self.tape = system.n, system.m, Tape(_LONGEST_STEP)
-        count = sum(node.shape[0] for node in step.nodes if node.op == "input" and node.detail == "constants")
-        Q, R, constants = self._loads(PARAMETERS, (n, n), (m, m), (count,))
-        z, span, self._target, flags = self._loads(ROW, (m,), (int(system.timed),), (len(system.position),), (2,))
-        self._counts, self._present = flags
-        x, P, memory = self._loads(STATE, (n,), (n, n), (step.memory_size,))
-        inputs = {"x": x, "P": P, "memory": memory, "z": z, "Q": Q, "R": R, "constants": constants}
-        inputs |= {"span": span.reshape(())} if system.timed else {}
-        *updated, flags = lower(step, self.tape, inputs)
+    def __init__(self, graph: Graph, loss: Graph, parameters: Fields, columns: Fields) -> None:
+        self.tape, self.hazards = Tape(_LONGEST_STEP), graph.hazards + loss.hazards
+        shared = self._loads(PARAMETERS, parameters)
+        row = self._loads(ROW, (("is running", ()), *columns))
+        carry = self._loads(CARRY, tuple(graph.output_shapes.items()))
+        after, flags = lower(graph, self.tape, shared | row | carry)
         self.tape.longest = math.inf  # the kernels add a few times as much again
-        self._system, self._inputs, self._flags = system, inputs, flags.tolist()
-        self.parameters, self.state, self._updated = _flat(Q, R, constants), _flat(x, P, memory), _flat(*updated)
-        self._kernels: dict[tuple, Kernel] = {}
+        outputs, later_flags = lower(loss, self.tape, shared | row | after)
+        self._running, self._loss, self._flags = int(row["is running"]), int(outputs["loss"]), flags + later_flags
+        self._parameters, self._before, self._after = _flat(shared), _flat(carry), _flat(after)
+        self._forward: Kernel | None = None
+        self._backward: dict[bool, Kernel] = {}
 
-    def forward(self, gaps: bool) -> Kernel:
-        """Its results are the sum of squared errors, and 1 + the index of the first hazard met."""
-        if (gaps,) not in self._kernels:
-            t, state = self.tape, self._next_state(gaps)
-            (error, failure), size = self._loads(RESULTS, (2,))[0].tolist(), ZERO
-            for value in state[: self._system.n]:
-                size = t.product(value, value, size)
-            now = t("where", t("less", size, t.number(1e200)), ZERO, t.number(len(self._flags) + 1))
+    def forward(self, first_hazard: int) -> Kernel:
+        """Its results are the sum of the losses, and the number of the first hazard met. Ours start at this one."""
+        if self._forward is None:
+            t, now = self.tape, ZERO
+            total, failure = _flat(self._loads(RESULTS, (("results", (2,)),)))
             for i, flag in reversed(list(enumerate(self._flags))):
-                now = t("where", flag, t.number(i + 1), now)
-            failure = t("where", failure, failure, t("multiply", now, int(self._present)))
-            stores = [(RESULTS, 0, t("add", error, self._error(state))), (RESULTS, 1, failure)]
-            self._kernels[gaps,] = self._kernel(stores + [(NEXT, *pair) for pair in enumerate(state)], 5)
-        return self._kernels[gaps,]
+                now = t("where", flag, t.number(first_hazard + i), now)
+            total = t("add", total, t("where", self._running, self._loss, ZERO))
+            failure = t("where", failure, failure, t("multiply", now, self._running))
+            stores = [(RESULTS, 0, total), (RESULTS, 1, failure), *((NEXT, *pair) for pair in enumerate(self._after))]
+            self._forward = self._kernel(stores, 5)
+        return self._forward
 
-    def backward(self, gaps: bool, shielded: bool) -> Kernel:
-        """Its results are the adjoints of the state, which it replaces, and of the parameters, which it adds to."""
-        if (gaps, shielded) not in self._kernels:
-            state = self._next_state(gaps)
-            later, sums = self._loads(RESULTS, (len(state),), (len(self.parameters),))
-            seeds = [(self._error(state), ONE), *zip(state, later.tolist(), strict=True)]
-            inputs = dict.fromkeys(self.state, ZERO) | dict(zip(self.parameters, sums.tolist(), strict=True))
+    def backward(self, shielded: bool) -> Kernel:
+        """Its results are the adjoints of the carry, which it replaces, and of the parameters, which it adds to."""
+        if shielded not in self._backward:
+            size = len(self._before)
+            loads = _flat(self._loads(RESULTS, (("adjoints", (size + len(self._parameters),)),)))
+            seeds = [(self._loss, self._running), *zip(self._after, loads[:size], strict=True)]
+            inputs = dict.fromkeys(self._before, ZERO) | dict(zip(self._parameters, loads[size:], strict=True))
             adjoints = self.tape.gradient(seeds, inputs, shielded)
-            self._kernels[gaps, shielded] = self._kernel([(RESULTS, *pair) for pair in enumerate(adjoints)], 4)
-        return self._kernels[gaps, shielded]
+            stores = [(RESULTS, slot, value) for slot, value in enumerate(adjoints) if value != loads[slot]]
+            self._backward[shielded] = self._kernel(stores, 4)
+        return self._backward[shielded]
 
-    def _next_state(self, gaps: bool) -> list[Value]:
-        if not gaps:
-            return self._updated
-        t, (x, P, memory, Q) = self.tape, (self._inputs[name] for name in ("x", "P", "memory", "Q"))
-        if self._system.timed:
-            x, P, *_ = lower(trace_coast(self._system), t, self._inputs)
-        else:
-            F = numbers(t, self._system.F)
-            x, P = matmul(t, F, x[:, None]), elementwise(t, "add", matmul(t, matmul(t, F, P), F.T), Q)
-        return elementwise(t, "where", self._present, self._updated, _flat(x, P, memory)).tolist()
-
-    def _error(self, state: list[Value]) -> Value:
-        total = ZERO
-        for i, target in zip(self._system.position, self._target.tolist(), strict=True):
-            miss = self.tape("where", int(self._counts), self.tape("subtract", state[i], target), ZERO)
-            total = self.tape.product(miss, miss, total)
-        return total
-
-    def _loads(self, buffer: int, *shapes: Shape) -> list[np.ndarray]:
-        ends = np.cumsum([math.prod(shape) for shape in shapes])
-        loads = np.array([self.tape.emit("load", buffer, slot) for slot in range(ends[-1])])
-        return [part.reshape(shape) for part, shape in zip(np.split(loads, ends[:-1]), shapes, strict=True)]
+    def _loads(self, buffer: int, fields: Fields) -> dict[str, np.ndarray]:
+        loads, first = {}, 0
+        for name, shape in fields:
+            slots = range(first, first := first + math.prod(shape))
+            loads[name] = np.array([self.tape.emit("load", buffer, slot) for slot in slots], int).reshape(shape)
+        return loads
 
     def _kernel(self, stores: list[codegen.Store], buffers: int) -> Kernel:
         return Kernel(codegen.kernel(self.tape, stores, buffers, jit.has_fma()))
 
 
-def _flat(*arrays: np.ndarray) -> list[Value]:
-    return [value for array in arrays for value in array.ravel().tolist()]
+def _flat(arrays: dict[str, np.ndarray]) -> list[Value]:
+    return [value for array in arrays.values() for value in array.ravel().tolist()]

@@ -7,53 +7,50 @@ from typing import Any
 import numpy as np
 
 from ke.engines.fused.tape import ONE, ZERO, Tape, Unsupported, Value
-from ke.language.graph import ELEMENTWISE, Step
+from ke.language.graph import ELEMENTWISE, Graph
 
 Rows = list[list[Value]]
 _REDUCTIONS = {"sum": "add", "prod": "multiply", "max": "maximum", "min": "minimum"}
 
 
-def lower(step: Step, tape: Tape, inputs: dict[str, np.ndarray]) -> list[np.ndarray]:
+def lower(graph: Graph, tape: Tape, inputs: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Value]]:
+    """The outputs and the flags."""
     values: list[Any] = []
-    for node in step.nodes:
+    for node in graph.nodes:
         args = [values[arg] for arg in node.args]
         value: Any
         if node.op == "input":
             value = inputs[node.detail]
         elif node.op == "constant":
-            value = numbers(tape, node.detail)
+            value = _numbers(tape, node.detail)
         elif node.op == "gather":
             value = np.concatenate([arg.ravel() for arg in args])[node.detail].reshape(node.shape)
         elif node.op == "part":
             value = args[0][node.detail]
         elif node.op in ELEMENTWISE:
-            value = elementwise(tape, node.op, *args)
+            value = _elementwise(tape, node.op, *args)
         elif node.op in _REDUCTIONS:
             rows = args[0].reshape(-1, args[0].shape[-1]).tolist()
             combine = functools.partial(tape, _REDUCTIONS[node.op])
             value = np.array([functools.reduce(combine, row) for row in rows]).reshape(node.shape)
         elif node.op == "matmul":
-            value = matmul(tape, *args)
+            value = _each_matrix(_product, tape, args)[0]
         elif node.op in _MATRIX_FUNCTIONS:
             value = _each_matrix(_MATRIX_FUNCTIONS[node.op], tape, args)
         else:
             raise Unsupported(f"it uses {node.op}")
         values.append(value)
-    return [values[output] for output in step.outputs]
+    return {name: values[i] for name, i in graph.outputs.items()}, values[graph.flags].tolist()
 
 
-def numbers(tape: Tape, array: Any) -> np.ndarray:
+def _numbers(tape: Tape, array: Any) -> np.ndarray:
     return np.array([tape.number(number) for number in np.ravel(array).tolist()], int).reshape(np.shape(array))
 
 
-def elementwise(tape: Tape, op: str, *args: Any) -> np.ndarray:
+def _elementwise(tape: Tape, op: str, *args: Any) -> np.ndarray:
     operands = np.broadcast_arrays(*args)
     scalars = zip(*(operand.ravel().tolist() for operand in operands), strict=True)
     return np.array([tape(op, *scalar) for scalar in scalars], int).reshape(operands[0].shape)
-
-
-def matmul(tape: Tape, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return _each_matrix(_product, tape, [a, b])[0]
 
 
 def _each_matrix(function: Callable[..., tuple], tape: Tape, args: list[np.ndarray]) -> list[np.ndarray]:

@@ -1,11 +1,12 @@
 """Straight-line code over scalars, and its reverse-mode derivative."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 
 from ke.language.graph import ELEMENTWISE
+from ke.language.slopes import FLAT, SLOPES
 
 Value = int  # the place of the instruction that computes it
 ZERO, ONE = 0, 1
@@ -40,6 +41,9 @@ class Tape:
         value = self.emit("number", float(number).hex())
         self.numbers[value] = float(number)
         return value
+
+    def is_number(self, value: Value) -> bool:
+        return value in self.numbers
 
     def __call__(self, op: str, *operands: Value) -> Value:
         """An operation as NumPy means it."""
@@ -84,7 +88,7 @@ class Tape:
         """
         order, varied = self.needed(output for output, _ in seeds), set(inputs)
         for value in order:
-            if self.code[value][0] not in _FLAT and not varied.isdisjoint(self.operands(value)):
+            if self.code[value][0] not in FLAT and not varied.isdisjoint(self.operands(value)):
                 varied.add(value)
         adjoints = dict(inputs)
         for output, seed in seeds:
@@ -114,66 +118,4 @@ class Tape:
         if op == "divide":
             inverse = self("divide", ONE, x[1])
             return g, self("multiply", y, inverse) if i else inverse, i == 1
-        if op in ("maximum", "minimum"):  # a tie is shared, as in torch
-            tie = self("multiply", self("equal", *x), self.number(0.5))
-            return g, self("subtract", self("equal", x[i], y), tie), False
-        return g, _SLOPES[op](self, i, y, *x), False
-
-
-_FLAT = {"less", "less_equal", "equal", "sign", "floor", "rint"}
-
-
-def _one_plus_square(t: Tape, x: Value, negated: bool = False) -> Value:
-    return t.product(x, x, ONE, negated)
-
-
-def _bell(t: Tape, x: Value, sign: float) -> Value:
-    return t("multiply", t.number(sign * 2 / math.sqrt(math.pi)), t("exp", t("negative", t("multiply", x, x))))
-
-
-def _power_slope(t: Tape, i: int, y: Value, base: Value, exponent: Value) -> Value:
-    if i == 0 and exponent in t.numbers:
-        return t("multiply", exponent, t("power", base, t("subtract", exponent, ONE)))
-    if i == 0:  # a division is much cheaper than a second power
-        return t(
-            "multiply", exponent, t("where", t("equal", base, ZERO), t("equal", exponent, ONE), t("divide", y, base))
-        )
-    return t("where", t("equal", base, ZERO), ZERO, t("multiply", y, t("log", base)))
-
-
-def _angle_slope(t: Tape, i: int, y: Value, a: Value, b: Value) -> Value:
-    return t("divide", t("negative", a) if i else b, t.product(a, a, t("multiply", b, b)))
-
-
-def _digamma(t: Tape, x: Value) -> Value:
-    """By a central difference of lgamma, good to about nine digits."""
-    h = t("multiply", x, t.number(1e-5))
-    return t("divide", t("subtract", t("lgamma", t("add", x, h)), t("lgamma", t("subtract", x, h))), t("add", h, h))
-
-
-_SLOPES: dict[str, Callable[..., Value]] = {
-    "absolute": lambda t, i, y, x: t("sign", x),
-    "sqrt": lambda t, i, y, x: t("divide", t.number(0.5), y),
-    "exp": lambda t, i, y, x: y,
-    "expm1": lambda t, i, y, x: t("add", y, ONE),
-    "log": lambda t, i, y, x: t("divide", ONE, x),
-    "log1p": lambda t, i, y, x: t("divide", ONE, t("add", x, ONE)),
-    "sin": lambda t, i, y, x: t("cos", x),
-    "cos": lambda t, i, y, x: t("negative", t("sin", x)),
-    "tan": lambda t, i, y, x: _one_plus_square(t, y),
-    "arcsin": lambda t, i, y, x: t("divide", ONE, t("sqrt", _one_plus_square(t, x, True))),
-    "arccos": lambda t, i, y, x: t("divide", t.number(-1), t("sqrt", _one_plus_square(t, x, True))),
-    "arctan": lambda t, i, y, x: t("divide", ONE, _one_plus_square(t, x)),
-    "sinh": lambda t, i, y, x: t("cosh", x),
-    "cosh": lambda t, i, y, x: t("sinh", x),
-    "tanh": lambda t, i, y, x: _one_plus_square(t, y, True),
-    "arcsinh": lambda t, i, y, x: t("divide", ONE, t("sqrt", _one_plus_square(t, x))),
-    "arccosh": lambda t, i, y, x: t("divide", ONE, t("sqrt", t.product(x, x, t.number(-1)))),
-    "arctanh": lambda t, i, y, x: t("divide", ONE, _one_plus_square(t, x, True)),
-    "erf": lambda t, i, y, x: _bell(t, x, 1),
-    "erfc": lambda t, i, y, x: _bell(t, x, -1),
-    "lgamma": lambda t, i, y, x: _digamma(t, x),
-    "power": _power_slope,
-    "arctan2": _angle_slope,
-    "fmod": lambda t, i, y, a, b: t("rint", t("divide", t("subtract", y, a), b)) if i else ONE,
-}
+        return g, SLOPES[op](self, i, y, *x), False

@@ -1,4 +1,4 @@
-"""The C export: the interface, the constants, the helpers that are needed, the filter's step and a tracker."""
+"""The C export: the interface, the constants, the helpers that are needed, the protocol's functions and a tracker."""
 
 import functools
 import hashlib
@@ -6,18 +6,16 @@ import math
 import re
 from pathlib import Path
 
-import numpy as np
-
 from ke.errors import Refused
 from ke.export.c import syntax
-from ke.export.c.step import StepFunction
+from ke.export.c.function import Function
 from ke.export.constants import constants
-from ke.export.listing import Listing, listings
+from ke.export.listing import Listing, step_listings
 from ke.export.sample import Sample
 from ke.export.text import prose, render, source_lines
 from ke.export.writer import RESULTS
 from ke.filters.fitted import Fitted
-from ke.filters.protocol import couplings
+from ke.filters.tracing import Conditions
 
 _FOLDER = Path(__file__).parent
 _MOST_STACK = 4000  # kB; half of what a program usually has
@@ -28,30 +26,27 @@ _SAME_SIGNS = {"eigh": 25, "svd": 25, "eig": 2}
 def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str]]:
     """The header's text, with `about` as a comment, and what its user should know. Its names start with this one."""
     prefix, system, values = _prefix(name), fitted.system, constants(fitted)
-    (even, uneven), sample = listings(fitted), Sample(fitted)
-    steps = {"approximate": even} | ({"approximate_at_any_dt": uneven} if uneven and uneven is not even else {})
+    (listings, timed), sample = step_listings(fitted), Sample(fitted)
+    notes = _notes(sample, listings["step_usual"], system.kinematic and not timed)
+    others = ["start", "correct", "given_out", "taken_in", "pushed_back" if fitted.task == "se" else "begin"]
+    listings |= {name: Listing.of(fitted, name, Conditions("any", timed)) for name in others}
     failures: list[str] = []
-    functions = [StepFunction(listing, prefix, function, failures) for function, listing in steps.items()]
+    functions = [Function(listing, prefix, function, failures) for function, listing in listings.items()]
     side = max(system.n, system.m)
-    shapes = [(side, side), *(shape for listing in steps.values() for shape in _matrices(listing))]
-    work, notes = max(map(math.prod, shapes)), _notes(sample, system.kinematic and not uneven)
-    # The tracker and the helpers hold up to this many matrices at once.
-    doubles = sum(function.doubles for function in functions) + 20 * side**2 + 10 * work
+    shapes = [(side, side), *(shape for listing in listings.values() for shape in _matrices(listing))]
+    work, memory_size = max(map(math.prod, shapes)), listings["start"].graph.output_shapes["memory"][0]
+    # A compiler may inline all of them. The tracker and the helpers hold up to this many more matrices at once.
+    doubles = sum(function.doubles for function in functions) + 10 * side**2 + 5 * memory_size + 10 * work
     stack = math.ceil(doubles * 8 / 1000) + 2
     if stack > _MOST_STACK:
         raise Refused(f"a step would need {stack} kB of stack in C, and the limit is {_MOST_STACK}: use --to numpy")
-    powers = couplings(values["F"]) if uneven else []
-    values |= {"pinv_H": np.linalg.pinv(values["H"])}
-    if powers:
-        values |= {"powers": np.vstack(powers), "depth": np.any(powers, axis=2).sum(0)}
     fill = functools.partial(
         render,
-        **{key: syntax.table(array) for key, array in values.items()},
+        **{key: syntax.table(array) for key, array in values.items() if array.size},
         task=fitted.task,
-        doppler=system.doppler,
-        timed=uneven is not None,
-        couplings=len(powers),
-        remembers=even.remembers,
+        timed=timed,
+        k=system.k,
+        constants=len(values["model"]),
         functions=[function.text for function in functions],
     )
     tracker = fill(
@@ -59,29 +54,34 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
         failures=list(map(syntax.string, failures)),
         steps=len(sample.measurements),
         measurements=syntax.table(sample.measurements, 4),
+        inputs=system.k and syntax.table(sample.inputs, 4),
         estimate=syntax.table(sample.estimate, 4),
         tolerance=syntax.number(sample.tolerance),
     )
     code = "\n".join([*(function.text for function in functions), tracker])
     # Two filters in files of one name must clash, and not hide each other.
     digest = hashlib.sha256(f"{code}{[array.tolist() for array in values.values()]}".encode()).hexdigest()
-    source = enumerate(source_lines(fitted.source.rstrip()), 1)
     text = fill(
         _template("interface.h.jinja", prefix),
         about=list(map(syntax.harmless, prose([*about, *notes]))),
-        source=[syntax.harmless(f"{number:>4}  {line}") for number, line in source],
+        source=_numbered(fitted.source),
+        model_source=system.model and _numbered(fitted.model_source),
         digest=digest[:8].upper(),
         stack=stack,
         n=system.n,
         m=system.m,
         dt=syntax.number(system.dt),
-        memory_size=even.memory_size,
+        memory_size=memory_size,
         work=work,
         side=max(map(max, shapes)),
         helpers=_helpers(code, prefix),
         tracker=tracker,
     )
     return text, [f"Its functions are {prefix}_reset, {prefix}_step, {prefix}_predict and {prefix}_update.", *notes]
+
+
+def _numbered(source: str) -> list[str]:
+    return [syntax.harmless(f"{number:>4}  {line}") for number, line in enumerate(source_lines(source.rstrip()), 1)]
 
 
 def _prefix(name: str) -> str:
@@ -117,9 +117,9 @@ def _matrices(listing: Listing) -> list[tuple[int, ...]]:
     return shapes
 
 
-def _notes(sample: Sample, needs_its_dt: bool) -> list[str]:
+def _notes(sample: Sample, step: Listing, needs_its_dt: bool) -> list[str]:
     notes = ["This filter needs to know F's values, so it cannot follow another dt."] if needs_its_dt else []
-    for op, side in sample.sign_dependence():
+    for op, side in sample.sign_dependence(step.graph):
         cause = f"depends on the signs of the vectors from {op} of a matrix of side {side}"
         if side > _SAME_SIGNS[op]:
             raise Refused(f"the filter {cause}, which C repeats up to side {_SAME_SIGNS[op]} only: use --to numpy")

@@ -11,7 +11,7 @@ from ke.export.text import in_rows, printable, wrapped
 INDICES = ("i", "j", "k", "i4", "i5", "i6", "i7", "i8")
 _RESERVED = {
     *INDICES,
-    *"""next alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t char16_t char32_t class
+    *"""next last row alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t char16_t char32_t class
     co_await co_return co_yield compl concept const const_cast consteval constexpr constinit continue decltype default
     delete do double dynamic_cast else enum explicit export extern false float for friend goto if inline int long
     mutable namespace new noexcept not not_eq nullptr operator or or_eq private protected public register

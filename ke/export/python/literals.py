@@ -23,3 +23,9 @@ def array(values: np.ndarray, indent: int = 4) -> str:
     rows = rows if values.ndim == 1 else [f"[{row}]," for row in rows]
     lines = [line for row in rows for line in wrapped(row, indent + 4, values.ndim - 1)]
     return "\n".join(["np.array([", *lines, " " * indent + "])"])
+
+
+def value(given: np.ndarray | float | bool | None) -> str:
+    if isinstance(given, np.ndarray):
+        return array(given) if given.size and given.dtype == float else f"np.array({given.tolist()})"
+    return number(given) if isinstance(given, float) else repr(given)

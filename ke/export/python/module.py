@@ -1,4 +1,4 @@
-"""The NumPy export: the filter, its constants, and copies of the harness and the tracker that `ke.load` uses."""
+"""The NumPy export: the filter, its constants, and copies of the protocol and the tracker that `ke.load` uses."""
 
 import ast
 import functools
@@ -10,44 +10,49 @@ from types import ModuleType
 
 from ke.errors import Refused
 from ke.export.constants import constants
-from ke.export.listing import Listing, listings
+from ke.export.listing import Listing, step_listings
 from ke.export.python import literals
 from ke.export.python.embedding import embedded, needs_scipy, postpones_annotations, words
 from ke.export.python.translation import STAND_INS, Translation
 from ke.export.sample import Sample
 from ke.export.text import printable, prose, render, source_lines
-from ke.filters import protocol as harness
-from ke.filters import tracker
+from ke.filters import protocol, tracker
 from ke.filters.fitted import Fitted
+from ke.filters.model import SIGNATURES
+from ke.filters.tracing import setup_values, signature
 from ke.language import checks
 
 # These warn in a way that np.errstate does not stop. The other way is not safe in threads, so it is only used for them.
 _WARNS = re.compile(r"warnings|nan(mean|median|std|var|max|min)|mean|average|median|std|var|cov|corrcoef|polyfit")
+_STEP = ("x", "P", "memory", "z", "seen", "u", "control", "steps", "R", "Q", "model")
 
 
 def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
     """The file's text, with `about` as a comment, and what its user should know."""
-    tree, step, sample = checks.parse(fitted.source), Listing(fitted), Sample(fitted)
+    tree, system, sample = checks.parse(fitted.source), fitted.system, Sample(fitted)
+    taken, model = signature(fitted.source, system), _model_functions(fitted)
+    values = setup_values(system) | constants(fitted)
     fill = functools.partial(
         render,
         Path(__file__).with_name("module.py.jinja").read_text(encoding="utf-8"),
-        **{name: literals.array(values) for name, values in constants(fitted).items()},
+        values={name: literals.value(value) for name, value in values.items()},
         about=prose(about),
         task=fitted.task,
-        dt=literals.number(fitted.system.dt),
-        n=fitted.system.n,
-        m=fitted.system.m,
-        doppler=bool(fitted.system.doppler),
-        kinematic=fitted.system.kinematic,
-        memory_size=step.memory_size,
-        remembers=step.remembers,
-        h_fun=step.parameters[1] == "h_fun",
+        system=system,
+        inputs=repr(tuple(map(str, system.inputs))),
+        kinematic=system.kinematic,
+        memory_size=fitted.memory_size * taken.remembers,
+        signature=taken,
         postponed=postpones_annotations(tree),
         warns=any(map(_WARNS.fullmatch, words(tree))),
-        two_steps=False,
-        harness=_definitions(harness),
+        translated=False,
+        model=model,
+        model_source=_as_comment(fitted.model_source),
+        stand_ins=_stand_ins(list(model.values())),
+        protocol=_definitions(protocol),
         tracker=_definitions(tracker),
         measurements=literals.array(sample.measurements),
+        sample_inputs=system.k and literals.array(sample.inputs),
         estimate=literals.array(sample.estimate),
         tolerance=sample.tolerance,
         source=[repr(line) for line in fitted.source.splitlines(keepends=True)],
@@ -56,13 +61,15 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         code = embedded(fitted.source, tree, fill(code=""))
         if code is not None and _compiles(text := fill(code=code.rstrip("\n"))):
             return text, []
-    even, uneven = listings(fitted)
+    listings, timed = step_listings(fitted)
+    steps = [Translation(listing, name, _STEP).text for name, listing in listings.items()]
     cause = "needs SciPy" if needs_scipy(tree) else "cannot share a file with other code"
+    note = f"# This source {cause}. The translations below compute both sides of each branch, and then pick one."
     text = fill(
-        code=_translated(fitted.source, cause, even, uneven),
-        kinematic=uneven is not None,
-        two_steps=uneven not in (even, None),
-        h_fun=False,
+        code="\n\n".join([f"{note}\n#\n{_as_comment(fitted.source)}\n", *steps]).rstrip("\n"),
+        stand_ins=_stand_ins([*steps, *model.values()]),
+        kinematic=timed,
+        translated=True,
         postponed=False,
         warns=False,
     )
@@ -71,15 +78,23 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
     return text, [f"The filter's source {cause}, so the file holds a translation into plain NumPy."]
 
 
-def _translated(source: str, cause: str, even: Listing, uneven: Listing | None) -> str:
-    original = [f"# {n:>3}  {printable(line)}".rstrip() for n, line in enumerate(source_lines(source.rstrip()), 1)]
-    functions = [Translation(even, "approximate").text]
-    if uneven is not None and uneven is not even:
-        functions.append(Translation(uneven, "approximate_at_any_dt").text)
+def _model_functions(fitted: Fitted) -> dict[str, str]:
+    """By their names in the protocol's setup."""
+    model, functions = fitted.system.traced_model, {}
+    for suffix, graphs in ("", model.graphs), ("_jacobian", model.jacobians):
+        for name, graph in graphs.items():
+            parameters = [*SIGNATURES.get(name, ("x", "u", "z")), "model"]
+            functions[name + suffix] = Translation(Listing(graph), f"model_{name}{suffix}", parameters).text
+    return functions
+
+
+def _as_comment(source: str) -> str:
+    return "\n".join(f"# {n:>3}  {printable(line)}".rstrip() for n, line in enumerate(source_lines(source.rstrip()), 1))
+
+
+def _stand_ins(functions: list[str]) -> list[str]:
     used = words(*map(ast.parse, functions))
-    functions += [inspect.getsource(function) for name, function in STAND_INS.items() if name in used]
-    note = f"# This source {cause}. The translation below computes both sides of each branch, and then picks one."
-    return "\n\n".join(["\n".join([note, "#", *original, ""]), *functions]).rstrip("\n")
+    return [inspect.getsource(function) for name, function in STAND_INS.items() if name in used]
 
 
 def _definitions(module: ModuleType) -> str:

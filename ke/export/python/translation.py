@@ -1,6 +1,7 @@
-"""A filter's step in plain NumPy, generated from its graph. It stands in for a source that needs SciPy."""
+"""A graph in plain NumPy: a model's functions and Jacobians, and a step whose source needs SciPy."""
 
 import inspect
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,15 +33,16 @@ class Value(NamedTuple):
 
 
 class Translation(Writer):
-    def __init__(self, listing: Listing, function: str) -> None:
+    def __init__(self, listing: Listing, function: str, parameters: Sequence[str]) -> None:
+        """The parameters include all inputs of the graph."""
         super().__init__(listing)
         self._whole: dict[bytes, Value] = {}
         self._homes: dict[int, Value] = {}
-        names = [self.new_name(name) for name in listing.arguments]
-        for name, refs in zip(names, listing.arguments.values(), strict=True):
+        self._taken.update(parameters)
+        for name, refs in listing.arguments.items():
             self._keep(Value(Code(name), refs))
         self.write_body()
-        self.text = "\n".join([f"def {function}({', '.join(names)}):", *self.lines, ""])
+        self.text = "\n".join([f"def {function}({', '.join(parameters)}):", *self.lines, ""])
 
     def comment(self, text: str) -> str:
         return f"# {text}"

@@ -22,6 +22,7 @@ class BFGS(torch.optim.Optimizer):
 
     def __init__(self, vector: Tensor, tolerance: float, patience: int) -> None:
         super().__init__([vector], {"tolerance": tolerance, "patience": patience})
+        self.allowed: Tensor | None = None  # the first inverse Hessian but for its size, if not the identity
 
     @property
     def _progress(self) -> dict[str, Any]:
@@ -42,7 +43,8 @@ class BFGS(torch.optim.Optimizer):
 
     def start(self, loss: float, gradient: Tensor, inverse_hessian: Tensor | None = None) -> None:
         if inverse_hessian is None:
-            inverse_hessian = torch.diag(torch.ones_like(gradient)) * 0.5 / gradient.norm().clamp(min=1e-12)
+            shape = torch.diag(torch.ones_like(gradient)) if self.allowed is None else self.allowed
+            inverse_hessian = shape * 0.5 / gradient.norm().clamp(min=1e-12)
         self._progress.update(losses=[loss], gradient=gradient, inverse_hessian=inverse_hessian)
 
     @torch.no_grad()

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 import ke
+from ke.checkpoint_file import FORMAT, KEY
 from ke.cli.apply import filtering
 from ke.cli.main import main
 from ke.filters.fitted import Fitted
-from ke.training.checkpoints import FORMAT, KEY
 from tests.own_logs import of_table, simulated
 
 READING, STATE = ["gps_x", "gps_y"], ["x", "y", "x_velocity", "y_velocity"]

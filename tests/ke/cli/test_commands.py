@@ -18,7 +18,6 @@ from tests.problems import kalman_with
 ROOT = Path(__file__).parents[3]
 DATA = "--data.train_tracks 40 --data.validation_tracks 20 --data.test_tracks 20"
 SHORT = "--model.islands 2 --model.iterations 2 --model.prompts 1 --model.workers 1 --trainer.max_epochs 1"
-SHORT += " --model.fit_iterations 2"
 QUIET = "--trainer.logger false"
 
 
@@ -242,10 +241,10 @@ def test_help_and_a_mistyped_flag_do_not_load_torch(line, answer):
     assert answer in done.stdout + done.stderr and done.stdout.endswith("False\n")
 
 
-@pytest.mark.parametrize(("benchmark", "path"), [("mot", "MOT20"), ("nclt", "NCLT")])
+@pytest.mark.parametrize(("benchmark", "path"), [("mot", "MOT17"), ("mot", "MOT20"), ("nclt", "NCLT")])
 def test_a_search_runs_on_real_data(shared, tmp_path, benchmark, path):
     data = f"--benchmark {benchmark} --data.path {shared / path}"
-    command(f"fit --method oke {data} {SHORT} --model.iterations 1 --model.children 1 --out run {QUIET}")
+    command(f"fit --method oke {data} {SHORT} --model.iterations 1 --out run {QUIET}")
     outcome = results(tmp_path / "run")
     assert outcome["attempts"]["scored"] and all(row["rmse"] > 0 for row in outcome["rows"].values())
 

@@ -9,7 +9,6 @@ from filterpy.kalman import KalmanFilter
 
 from ke.cli.main import main
 from ke.data.custom import Custom
-from ke.data.tracks import from_first_measurement
 from ke.errors import InputError
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
@@ -40,7 +39,8 @@ def test_a_messy_log_gives_what_a_loop_over_its_tracks_does(seed):
     assert system.timed and system.partial and system.F[0] == (1, 0, step, 0, step**2 / 2, 0)
     tracks = [track for part in parts(benchmark) for track in each(part)]
     for track, (_, rows) in zip(tracks, log.groupby("run"), strict=True):
-        first, measurements = from_first_measurement(rows[READING].to_numpy())
+        first = int(rows[READING].ffill().notna().all(axis=1).argmax())
+        measurements = np.vstack([rows[READING].ffill().iloc[first], rows[READING].iloc[first + 1 :]])
         times, states = rows.t.to_numpy()[first:], list(rows[TRUTH].to_numpy()[first:].T)
         for i in range(4):
             states.append(gradient(states[i], times))
@@ -56,7 +56,7 @@ def test_the_kalman_filter_of_a_log_with_dropped_rows_in_utm_is_filterpys():
     kf, track = Fitted.kalman(benchmark.system, "se", benchmark.splits.train), benchmark.splits.test.select([0])
     oracle = KalmanFilter(4, 2)
     oracle.F, oracle.H = np.eye(4) + np.eye(4, k=2), np.eye(2, 4)
-    oracle.Q, oracle.R, oracle.P = (matrix.numpy() for matrix in kf.noise)
+    oracle.Q, oracle.R, oracle.P = (matrix.numpy() for matrix in kf.parameters.noise)
     oracle.x = np.append(track.observations[0], [0, 0])
     for z, dt in zip(track.observations[1:].numpy(), track.dt[1:], strict=True):
         for _ in range(int(dt)):

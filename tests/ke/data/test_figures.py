@@ -6,16 +6,10 @@ import pytest
 from ke.data.doppler import Doppler
 from ke.data.lidar import Lidar
 from ke.data.reference import read_reference
+from tests.figures import REFERENCE
 
 # Test RMSE on the reference tracks: obs and kf for se, then obs and kf for nsp.
-FIGURES = {
-    "toy": (173.5369, 143.2128, 224.7475, 159.0204),
-    "close": (42.9002, 21.9787, 83.3753, 28.2254),
-    "const_v": (193.9686, 79.4083, 206.1725, 92.0040),
-    "const_a": (211.1091, 91.2402, 237.8286, 107.0018),
-    "free": (241.9551, 124.2214, 275.0968, 152.4606),
-    "lidar": (19.4446, 17.0137, 78.4159, 33.7740),
-}
+FIGURES = {name.removeprefix("doppler_"): (*cell["se"][:2], *cell["nsp"][:2]) for name, cell in REFERENCE.items()}
 # The 500 LiDAR test tracks are a high draw: their obs is 3.6% above this, which is obs on all 2000 reference tracks.
 LIDAR_OBS = 18.7614
 

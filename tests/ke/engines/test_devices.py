@@ -3,15 +3,13 @@
 import pytest
 import torch
 
-from ke.engines.choice import engine_for
 from ke.errors import InputError
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.factors import Factors
 from ke.filters.fitting.fit import log_rmse
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import positive_definite
-from ke.language.constants import trace_for_fitting
-from ke.language.trace import trace
+from ke.filters.runner import Runner
 from tests.ke.language.programs import random_filter
 from tests.problems import kalman_with, ragged
 
@@ -24,10 +22,10 @@ DECOMPOSING = kalman_with("R = R * np.linalg.eigvalsh(P)[0] * np.linalg.svd(P)[1
 )
 def test_scoring_and_its_gradient_stay_on_the_device(name, source, task):
     system, noise, tracks = ragged(name, tracks=2)
-    step, numbers = trace_for_fitting(source, system, 8)
-    constants = torch.tensor([number.value for number in numbers], dtype=torch.float64)
-    parameters = Factors(positive_definite(noise, system), constants).to("meta")
-    engine, dataset = engine_for(step, system, "auto", "meta"), Dataset(system, task, tracks.head(5).to("meta"))
+    dataset = Dataset(system, task, tracks.head(5).to("meta"))
+    engine = Runner(source, dataset, free=True)
+    constants = torch.tensor([number.value for number in engine.numbers], dtype=torch.float64)
+    parameters = Factors(positive_definite(noise, system), system, constants).to("meta")
     loss = log_rmse(engine, dataset, parameters)
     loss.backward()
     assert engine.name == "torch"
@@ -36,6 +34,6 @@ def test_scoring_and_its_gradient_stay_on_the_device(name, source, task):
 
 
 def test_the_fused_engine_says_that_it_needs_a_cpu():
-    system, _, _ = ragged("lidar")
+    system, _, tracks = ragged("lidar")
     with pytest.raises(InputError, match="runs on the CPU"):
-        engine_for(trace(KALMAN_STEP["se"], system), system, "fused", "meta")
+        Runner(KALMAN_STEP["se"], Dataset(system, "se", tracks.to("meta")), engine="fused")

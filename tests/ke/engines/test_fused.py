@@ -6,7 +6,6 @@ import pytest
 import torch
 
 from ke.data.lidar import Lidar
-from ke.engines.choice import engine_for
 from ke.engines.fused import codegen, jit
 from ke.engines.fused.tape import Tape
 from ke.errors import Refused
@@ -14,7 +13,7 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.live import Filter
 from ke.filters.noise import least_squares
-from ke.language.trace import trace
+from ke.filters.runner import Runner
 from tests.problems import kalman_with, ragged
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -3.0, 1e-310, 1e305, 709.0, -740.0, 800.0, np.inf, -np.inf, np.nan, 8.0]
@@ -53,7 +52,7 @@ def test_whole_powers_are_exact():
 def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
     benchmark = Lidar(validation_tracks=1, test_tracks=1)
     system, tracks = benchmark.system, benchmark.splits.train
-    engine = engine_for(trace(kalman_with("R = R * (1 + y @ y) ** 0.1"), system), system)
+    engine = Runner(kalman_with("R = R * (1 + y @ y) ** 0.1"), Dataset(system, "se", tracks))
     dataset, noise, threads = Dataset(system, "se", tracks), least_squares(system, tracks), torch.get_num_threads()
     results = set()
     try:
@@ -63,7 +62,7 @@ def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
     finally:
         torch.set_num_threads(threads)
     assert len(results) == 1
-    assert set(engine._kernels.forward(False)._compiled) == {False, True}
+    assert set(engine.engine(dataset.conditions).step.forward(1)._compiled) == {False, True}
 
 
 @pytest.mark.parametrize("name", ["fused", "torch"])
@@ -78,7 +77,7 @@ def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
 def test_one_bad_step_of_one_track_fails_the_filter(name, line, reason):
     system, noise, tracks = ragged("lidar", missing=0.0)
     last = tracks.observations[tracks.starts[2] - 1, 0].item()
-    engine = engine_for(trace(kalman_with(line.format(last=last)), system), system, name)
+    engine = Runner(kalman_with(line.format(last=last)), Dataset(system, "se", tracks), engine=name)
     with pytest.raises(Refused) as refusal:
         engine.mean_squared_error(Dataset(system, "se", tracks), noise)
     assert str(refusal.value) == reason
@@ -95,6 +94,6 @@ def test_threads_can_share_a_fresh_filter():
 
 
 def test_a_very_long_step_goes_to_torch():
-    system = ragged("doppler")[0]
-    step = trace(kalman_with("for _ in range(150):", "    P = P @ P / np.trace(P)"), system)
-    assert engine_for(step, system).name == "torch"
+    system, _, tracks = ragged("doppler")
+    source = kalman_with("for _ in range(150):", "    P = P @ P / np.trace(P)")
+    assert Runner(source, Dataset(system, "se", tracks)).name == "torch"

@@ -1,8 +1,6 @@
 """Filters and logs for the tests of both exports."""
 
-import functools
 import types
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,7 +10,7 @@ from ke.export.python.module import numpy_module
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.live import Filter
-from ke.filters.noise import Noise
+from ke.filters.parameters import Parameters
 from tests.problems import ragged
 
 
@@ -24,7 +22,7 @@ def fitted_for(source, name="lidar", task="se"):
 def custom(F, H, dt=1.0, task="se", source=None):
     rng, n, m = np.random.default_rng(0), len(F), len(H)
     roots = (rng.normal(size=(side, side)) / side**0.5 for side in (n, m, n))
-    noise = Noise(*(torch.tensor(root @ root.T + np.eye(len(root))) for root in roots))
+    noise = Parameters(*(torch.tensor(root @ root.T + np.eye(len(root))) for root in roots))
     return Fitted(source or KALMAN_STEP[task], noise, System(as_matrix(F), as_matrix(H), (0,), dt=dt), task)
 
 
@@ -36,7 +34,7 @@ def accelerating(dimensions, dt, **options):
 def clean_log(fitted, steps=30, seed=0):
     """A target that turns, read with the filter's own noise."""
     rng, system = np.random.default_rng(seed), fitted.system
-    errors = np.sqrt(fitted.noise.R.diagonal().numpy()).clip(max=50)
+    errors = np.sqrt(fitted.parameters.R.diagonal().numpy()).clip(max=50)
     phases = rng.uniform(0, 6, system.m) + 0.05 * np.arange(steps)[:, None]
     measurements = errors * (60 + 30 * np.sin(phases))
     if system.doppler:
@@ -55,11 +53,7 @@ def messy_log(fitted, steps=30, seed=0):
 
 def reference(fitted):
     """What `ke.load` gives, on the torch engine, which has nothing to compile."""
-
-    class OnTorch(Fitted):
-        engine = functools.partialmethod(Fitted.engine, "torch")
-
-    return Filter(OnTorch(**vars(replace(fitted))))
+    return Filter(fitted, "torch")
 
 
 def imported(fitted):

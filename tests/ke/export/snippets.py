@@ -5,25 +5,26 @@ import warnings
 
 import numpy as np
 
+from ke.export.c import syntax
+from ke.export.c.function import Function
 from ke.export.c.header import _helpers
-from ke.export.c.step import StepFunction
 from ke.export.listing import Listing
 from ke.export.python import stand_ins
 from ke.export.python.translation import Translation
 from ke.filters.fitted import Fitted
-from ke.language.trace import trace
 from tests.ke.export.compiled import build
 from tests.ke.export.test_c_library import START
 from tests.ke.language.snippets import INPUTS, MEMORY, NOISE, ORDINARY, SYSTEM, as_filter, run_graph
+from tests.problems import trace
 
-MODEL = [np.array(matrix) for matrix in (SYSTEM.F, SYSTEM.H, NOISE.Q.tolist(), NOISE.R.tolist())]
-CALLS = [[*MODEL, x, P, z, memory] for x, P, memory, z in zip(*INPUTS, strict=True)][:ORDINARY]
+PARAMETERS = ["x", "P", "memory", "z", "R", "Q"]
+CALLS = [[*row, NOISE.R.numpy(), NOISE.Q.numpy()] for row in zip(*INPUTS, strict=True)][:ORDINARY]
 
 
 class Snippet:
     def __init__(self, text):
         source = as_filter(text)
-        self.text, self.listing = text, Listing(Fitted(source, NOISE, SYSTEM, "se", MEMORY))
+        self.text, self.listing = text, Listing.of(Fitted(source, NOISE, SYSTEM, "se", MEMORY), "step")
         self.memories, self.hazards = run_graph(trace(source, SYSTEM, MEMORY))
 
     def compare(self, run):
@@ -37,7 +38,7 @@ class Snippet:
 
     def check_numpy(self):
         namespace = vars(stand_ins) | {"FilterFailed": ArithmeticError}
-        exec(Translation(self.listing, "approximate").text, namespace)
+        exec(Translation(self.listing, "approximate", PARAMETERS).text, namespace)
 
         def run(*arguments):
             try:
@@ -52,15 +53,18 @@ class Snippet:
 def compiled(folder, snippets, flags=("-O0",), **options):
     """For each snippet, a function to compare."""
     failures = []
-    code = "\n".join(StepFunction(item.listing, "ke", f"f{i}", failures).text for i, item in enumerate(snippets))
+    code = "\n".join(Function(item.listing, "ke", f"f{i}", failures).text for i, item in enumerate(snippets))
     types = f"typedef struct {{ double x[4], P[16], memory[{MEMORY}]; }} ke_belief;\n"
+    types += "typedef struct { double z[2], R[4]; } ke_row;\n"
+    types += f"const double ke_Q[16] = {syntax.table(NOISE.Q.numpy())};\n"
     code = START + types + _helpers(code, "ke") + "\n" + code.replace("static inline ", "") + "\n"
     library = ctypes.CDLL(str(build(folder, code, [*flags, "-shared", "-fPIC"], **options)))
 
     def function(i):
         def run(*arguments):
             belief = np.empty(20 + MEMORY)
-            code = library[f"ke_f{i}"](*(np.ascontiguousarray(array).ctypes for array in (belief, *arguments)))
+            last, row = (np.concatenate([a.ravel() for a in part]) for part in (arguments[:3], arguments[3:5]))
+            code = library[f"ke_f{i}"](belief.ctypes, last.ctypes, row.ctypes)
             return failures[code - 1] if code else belief[20:]
 
         return run

@@ -67,7 +67,7 @@ SOURCES = {
     "future": '"""Text first."""\nfrom __future__ import annotations\n' + kalman_with("a: np.ndarray[1, 2, 3] = 1"),
     "future in a line": "from __future__ import annotations; GAIN = 2\n" + kalman_with("R = R * GAIN"),
     "early annotation": "class A:\n    def same(self) -> A:\n        return self\n" + kalman_with("A().same()"),
-    "class reads global": "skip = 2\nclass A:\n    skip = 3\n    skip = skip + 1\n" + kalman_with("R = R * A.skip"),
+    "class reads global": "legs = 2\nclass A:\n    legs = 3\n    legs = legs + 1\n" + kalman_with("R = R * A.legs"),
     "settings": "import warnings\nwarnings.simplefilter('ignore')\nnp.seterr(all='ignore')\n" + KALMAN[18:],
     "warnings": "import warnings\n" + kalman_with("warnings.warn('hello')", "a = np.log(0 * x)"),
     "empty mean": kalman_with("a = np.mean(y[y > 1e9])"),

@@ -7,21 +7,23 @@ import torch
 
 from ke.data.system import System
 from ke.data.tracks import Tracks
-from ke.engines.choice import engine_for
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.bfgs import BFGS
 from ke.filters.fitting.factors import Factors
 from ke.filters.fitting.fit import fit
-from ke.filters.noise import Noise, least_squares
-from ke.language.constants import trace_for_fitting, tunable_numbers, with_numbers
+from ke.filters.noise import least_squares
+from ke.filters.parameters import Parameters
+from ke.filters.runner import Runner
+from ke.language.constants import tunable_numbers, with_numbers
 from tests import oracle
 from tests.problems import kalman_with, ragged, small_lidar
 
 
 def fitted(source, system, tracks, engine="auto", iterations=100):
-    step, numbers = trace_for_fitting(source, system, 8)
-    runner, dataset = engine_for(step, system, engine), Dataset(system, "se", tracks)
+    dataset = Dataset(system, "se", tracks)
+    runner = Runner(source, dataset, engine=engine, free=True)
+    numbers = runner.numbers
     start = torch.tensor([number.value for number in numbers], dtype=torch.float64)
     noise, constants = fit(runner, dataset, least_squares(system, tracks), start, iterations, 1e-7, 5)
     error = runner.mean_squared_error(dataset, noise, constants).sqrt().item()
@@ -54,11 +56,11 @@ def test_bfgs_finds_the_minimum_next_to_a_region_where_the_loss_fails():
 
 def test_parameters_start_at_the_given_values_and_stay_positive_definite():
     noise, constants = ragged("doppler")[1], torch.tensor([2.0, 0.0], dtype=torch.float64)
-    parameters = Factors(noise, constants)
+    parameters = Factors(noise, ragged("doppler")[0], constants)
     torch.testing.assert_close(parameters(), (noise, constants))
     parameters.vector.data.copy_(-torch.rand(len(parameters.vector), generator=torch.Generator().manual_seed(0)))
     moved, (positive, free) = parameters()
-    assert all(torch.linalg.eigvalsh(matrix).min() > 0 for matrix in moved)
+    assert all(torch.linalg.eigvalsh(matrix).min() > 0 for matrix in moved.noise)
     assert positive > 0 > free
 
 
@@ -94,7 +96,7 @@ def test_fitting_revives_variances_that_least_squares_finds_zero():
     exact = Tracks(tracks.states, system.observe(tracks.states), tracks.lengths)
     assert not least_squares(system, exact).R.any()
     noise = fitted(kalman_with(), system, exact, iterations=2)[1]
-    assert isinstance(noise, Noise) and (noise.R.diagonal() > 0).all()
+    assert isinstance(noise, Parameters) and (noise.R.diagonal() > 0).all()
 
 
 def test_which_numbers_are_tuned():
@@ -110,5 +112,6 @@ def test_which_numbers_are_tuned():
 
 def test_a_number_that_sets_a_size_stays_fixed_and_the_others_are_freed():
     source = kalman_with("R = 1.5 * R + 2.5 * np.eye(len(np.arange(0, 1, 0.5)))", "P = 3.5 * P")
-    _, numbers = trace_for_fitting(source, ragged("lidar")[0], 8)
+    system, _, tracks = ragged("lidar")
+    numbers = Runner(source, Dataset(system, "se", tracks), free=True).numbers
     assert sorted(number.value for number in numbers) == [1.5, 2.5, 3.5]

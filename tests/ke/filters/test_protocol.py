@@ -28,7 +28,7 @@ def test_the_kalman_step_is_filterpys(task):
     system, noise, tracks = ragged("lidar")
     _, measurements = list(oracle.split(tracks))[-1]
     kf = KalmanFilter(4, 2)
-    kf.F, kf.H, (kf.Q, kf.R, kf.P) = np.array(system.F), np.array(system.H), (matrix.numpy() for matrix in noise)
+    kf.F, kf.H, (kf.Q, kf.R, kf.P) = np.array(system.F), np.array(system.H), (matrix.numpy() for matrix in noise.noise)
     kf.x = np.linalg.pinv(kf.H) @ measurements[0]
     expected = [kf.x]
     for z in measurements[1:]:

@@ -7,10 +7,9 @@ import torch
 from ke.data.doppler import Doppler
 from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
-from ke.engines.batched import TorchEngine
 from ke.filters.dataset import Dataset
 from ke.filters.noise import least_squares
-from ke.language.trace import trace
+from ke.filters.runner import Runner
 from tests import oracle
 
 
@@ -25,13 +24,14 @@ def problem(name):
     return data.system, least_squares(data.system, data.splits.train), Tracks.from_arrays(tracks)
 
 
-def rmse(source, name, task="se", free=None):
-    """`free` maps the places of numbers to their values."""
+def rmse(source, name, task="se", free=False, constants=None):
+    """With `free`, its floats are read from the graph's input, which holds `constants` or their own values."""
     system, noise, tracks = problem(name)
-    engine = TorchEngine(trace(source, system, free=list(free or {})), system)
-    constants = torch.tensor(list((free or {}).values()), dtype=torch.float64)
+    dataset = Dataset(system, task, tracks)
+    runner = Runner(source, dataset, engine="torch", free=free)
+    constants = constants or [number.value for number in runner.numbers]
     with torch.no_grad():
-        return engine.mean_squared_error(Dataset(system, task, tracks), noise, constants).sqrt().item()
+        return runner.mean_squared_error(dataset, noise, noise.Q.new_tensor(constants)).sqrt().item()
 
 
 def numpy_rmse(source, name, task="se"):

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 
 from ke.data.system import System
-from ke.engines.batched import BatchedStep
+from ke.engines.batched import Batched
 from ke.errors import Refused
-from ke.filters.noise import Noise
-from ke.language.trace import trace
+from ke.filters.parameters import Parameters
 from tests import oracle
+from tests.problems import trace
 
 SYSTEM = System.constant_velocity(2)
 MEMORY = 400
 ORDINARY, AWKWARD = 16, 8  # awkward inputs have zeros and ties, and may fail where NumPy goes on
-NOISE = Noise(*(scale * torch.eye(size, dtype=torch.float64) for scale, size in ((0.3, 4), (2.0, 2), (5.0, 4))))
+NOISE = Parameters(*(scale * torch.eye(size, dtype=torch.float64) for scale, size in ((0.3, 4), (2.0, 2), (5.0, 4))))
 
 MODULES = "scipy.linalg scipy.special scipy.stats scipy.spatial.distance numpy.typing collections.abc abc collections "
 MODULES += "contextlib copy dataclasses functools heapq itertools operator statistics types typing warnings"
@@ -81,17 +81,21 @@ INPUTS = _inputs()
 
 
 def float_literals(source):
-    nodes = ast.walk(ast.parse(source))
-    return {(n.lineno, n.col_offset): n.value for n in nodes if isinstance(n, ast.Constant) and type(n.value) is float}
+    return [
+        node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Constant) and type(node.value) is float
+    ]
 
 
-def run_graph(step, constants=()):
+def run_graph(step, numbers=()):
     """The memory that each input gives, and the hazards that it meets."""
-    x, P, memory, z = (torch.tensor(inputs).movedim(0, -1) for inputs in INPUTS)
+    inputs = {
+        name: torch.tensor(values).movedim(0, -1)
+        for name, values in zip(["x", "P", "memory", "z"], INPUTS, strict=True)
+    }
+    constants = torch.tensor([number.value for number in numbers], dtype=torch.float64)
     with torch.no_grad():
-        run = BatchedStep(step, SYSTEM, NOISE, torch.tensor(list(constants), dtype=torch.float64))
-        (_, _, memory), flags = run((x, P, memory), z)
-    return memory.T.numpy(), [[step.hazards[i] for i in row.nonzero()[:, 0]] for row in flags]
+        outputs, flags = Batched(step, NOISE._asdict() | {"constants": constants})(inputs, ORDINARY + AWKWARD)
+    return outputs["memory"].T.numpy(), [[step.hazards[i] for i in row.nonzero()[:, 0]] for row in flags]
 
 
 def run_numpy(source):
@@ -115,7 +119,7 @@ def assert_as_numpy(snippet, typed=False):
     assert any(result is not None for result in expected[:ORDINARY]), "NumPy always raises"
     if literals := float_literals(source):
         try:
-            runs.append(run_graph(trace(source, SYSTEM, MEMORY, list(literals)), literals.values()))
+            runs.append(run_graph(trace(source, SYSTEM, MEMORY, literals), literals))
         except Refused as refusal:
             assert "data" in refusal.reason, "only a number that must be known may stop it"
     for results, hazards in runs:

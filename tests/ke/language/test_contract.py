@@ -1,9 +1,9 @@
 import pytest
 
 from ke.errors import Refused
-from ke.language.trace import trace
 from tests.ke.language.rollouts import numpy_rmse, rmse
 from tests.ke.language.snippets import SYSTEM
+from tests.problems import trace
 
 KALMAN = """
 def approximate(F, H, Q, R, x, P, z):
@@ -50,13 +50,13 @@ def test_memory_starts_at_zero_and_carries_over():
 
 def test_the_size_of_the_memory_is_a_setting():
     source = kalman("F, H, Q, R, x, P, z, past", returned="x, P, past")
-    assert [trace(text, SYSTEM, 3).memory_size for text in (source, KALMAN)] == [3, 0]
+    assert [trace(text, SYSTEM, 3).output_shapes["memory"] for text in (source, KALMAN)] == [(3,), (0,)]
 
 
 def test_a_free_number_is_read_from_the_constants():
     source = kalman(first="R = 1.0 * R")
     changed = numpy_rmse(source.replace("1.0", "9.0"), "lidar")
-    assert rmse(source, "lidar", free={(3, 8): 9.0}) == pytest.approx(changed, rel=1e-9)
+    assert rmse(source, "lidar", free=True, constants=[9.0]) == pytest.approx(changed, rel=1e-9)
 
 
 @pytest.mark.parametrize(

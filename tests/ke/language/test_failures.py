@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from ke.errors import Refused
-from ke.language.trace import trace
 from tests.ke.language.rollouts import problem, rmse
 from tests.ke.language.snippets import lines
+from tests.problems import trace
 
 # `off` is 0.0 at one step of one track, and 1.0 everywhere else.
 FRAME = """def approximate(F, H, Q, R, x, P, z):

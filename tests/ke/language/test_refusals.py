@@ -3,8 +3,8 @@
 import pytest
 
 from ke.errors import Refused
-from ke.language.trace import trace
 from tests.ke.language.snippets import SYSTEM, lines
+from tests.problems import trace
 
 
 def table(text):

@@ -6,10 +6,10 @@ import re
 import pytest
 
 from ke.errors import Refused
-from ke.language.trace import trace
 from tests.ke.language.programs import random_filter
 from tests.ke.language.rollouts import numpy_rmse, rmse
-from tests.ke.language.snippets import SYSTEM, float_literals
+from tests.ke.language.snippets import SYSTEM
+from tests.problems import trace
 
 
 @pytest.mark.parametrize("name", ["lidar", "doppler"])
@@ -22,7 +22,7 @@ def test_model_written_filters_are_accepted_and_score_as_in_numpy(shared, name):
             scores.append(rmse(source, name))
             accepted += 1
             if name == "lidar":
-                scores.append(rmse(source, name, free=float_literals(source)))
+                scores.append(rmse(source, name, free=True))
         if scores:
             assert scores == pytest.approx([numpy_rmse(source, name)] * len(scores), rel=1e-6), candidate["name"]
     assert accepted >= 55
@@ -31,7 +31,7 @@ def test_model_written_filters_are_accepted_and_score_as_in_numpy(shared, name):
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_filter_scores_as_in_numpy_with_its_numbers_fixed_or_free(seed):
     source, name = random_filter(seed), ("lidar", "doppler")[seed % 2]
-    scores = [rmse(source, name), rmse(source, name, free=float_literals(source))]
+    scores = [rmse(source, name), rmse(source, name, free=True)]
     assert scores == pytest.approx([numpy_rmse(source, name)] * 2, rel=1e-8)
 
 

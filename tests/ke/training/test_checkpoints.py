@@ -14,12 +14,12 @@ import yaml
 import ke
 from baselines.okf import OKF
 from evolution.search import Search
+from ke.checkpoint_file import KEY
 from ke.cli.main import main
 from ke.cli.trust import check_saved_config
 from ke.data.custom import Custom
 from ke.data.lidar import Lidar
 from ke.errors import InputError, Refused
-from ke.training.checkpoints import KEY
 from tests.problems import kalman_with, small_lidar
 from tests.training import trainer_in
 
@@ -85,7 +85,7 @@ def flipped():
 BAD = {
     "pickle": (lambda: edited("extra", Pickled()), "not a checkpoint of tensors and plain values"),
     "source": (lambda: edited(f"{KEY}/filters/oke/source", OPENS_A_FILE), "`open` is not allowed"),
-    "newer": (lambda: edited(KEY, {"format": 2}), "format 2, and this version reads up to 1"),
+    "newer": (lambda: edited(KEY, {"format": 3}), "format 3, and this version reads up to 2"),
     "cut": (lambda: Path("x.ckpt").write_bytes(KEPT.read_bytes()[:-200]), "x.ckpt is damaged"),
     "flipped": (lambda: Path("x.ckpt").write_bytes(flipped()), "x.ckpt is damaged"),
 }
@@ -98,7 +98,11 @@ def test_every_way_in_refuses_with_the_cause_and_writes_nothing(kind, capsys):
     before = set(os.listdir())
     for command in COMMANDS:
         assert cause in error_of(capsys, f"{command} --ckpt_path x.ckpt")
-    for load in (ke.load, Search.load_from_checkpoint, Lidar.load_from_checkpoint):
+    for load in (
+        ke.load,
+        Search.load_from_checkpoint,
+        *[Lidar.load_from_checkpoint] * (kind != "source"),
+    ):  # data needs no filter
         with pytest.raises(InputError, match=cause):
             load("x.ckpt")
     assert set(os.listdir()) == before

@@ -1,4 +1,4 @@
-"""A filter's step as a C function."""
+"""A function of the protocol in C."""
 
 import math
 import re
@@ -12,31 +12,33 @@ from ke.export.c.patterns import index
 from ke.export.listing import Listing, Operation
 from ke.export.text import wrapped
 from ke.export.writer import RESULTS, Code
+from ke.filters.tracing import CARRY
 from ke.language.graph import ELEMENTWISE
 
 _FEW = 4  # so many terms or elements are written out
 _FORMULAS = {*ELEMENTWISE, "square", "is_number"}
 _NOT_A_READ = re.compile(r"/\*.*?\*/|->\w+|\b(double|int) \w+|\w+\[[^]]*\]\s+=\s")
+# Where the inputs are that a row does not hold.
+_PLACES = {name: f"last->{name}" for name in CARRY} | {"P0": "last->P", "Q": "ke_Q"}
+_PLACES |= {"model": "ke_MODEL", "calibration": "ke_CALIBRATION"}
+_CODES = {"an estimate is not finite": "NOT_FINITE", "LinAlgError: a matrix is singular": "SINGULAR"}
 
 
-class StepFunction(Arrays):
+class Function(Arrays):
     def __init__(self, listing: Listing, prefix: str, function: str, failures: list[str]) -> None:
-        """The step returns 1 + the place of its failure in `failures`, which it adds to."""
+        """It returns 0, a code of its own for a failure that has one, or 1 + its place in `failures`, which grows."""
         super().__init__(listing, prefix)
         self._failures = failures
-        names = [self.new_name(name) for name in listing.parameters[: len(listing.arguments)]]
-        for name, refs in zip(names, listing.arguments.values(), strict=True):
-            self.keep(Variable(name, refs))
+        for name, refs in listing.arguments.items():
+            self.keep(Variable(_PLACES.get(name, f"row->{name}").replace("ke_", f"{prefix}_"), refs, refs.ndim > 0))
         self.write_body()
-        self.doubles = sum(variable.refs.size for variable in self.variables)
+        own = self.variables[len(listing.arguments) :]
+        self.doubles = sum(variable.refs.size for variable in own)
         read = set(re.findall(r"\w+", _NOT_A_READ.sub(" ", "\n".join(self.lines))))
-        if unread := [variable.name for variable in self.variables if variable.name not in read]:
+        if unread := [name for name in ("last", "row", *(variable.name for variable in own)) if name not in read]:
             self.statement(" ".join(f"(void){name};" for name in unread))
-        # A space that does not break keeps each parameter on one line.
-        parameters = ", ".join([f"{prefix}_belief~*next", *(f"const~double~*{name}" for name in names)])
-        heading = [
-            line.replace("~", " ") for line in wrapped(f"static inline int {prefix}_{function}({parameters})", 0, 8)
-        ]
+        parameters = f"{prefix}_belief *next, const {prefix}_belief *last, const {prefix}_row *row"
+        heading = wrapped(f"static inline int {prefix}_{function}({parameters})", 0, 8)
         self.text = "\n".join([*heading, "{", *self.lines, "    return 0;", "}"])
 
     def fits_into(self, operation: Operation, reader: Operation, operand: np.ndarray) -> bool:
@@ -53,7 +55,7 @@ class StepFunction(Arrays):
         if op == "fail":
             self._fail(first, operation.detail)
         elif op == "return":
-            for field, refs in zip(("x", "P", "memory"), operation.operands, strict=False):
+            for field, refs in zip(self.listing.graph.outputs, operation.operands, strict=True):
                 if refs.size:
                     self.statement(f"memcpy(next->{field}, {self.pointer(refs)}, sizeof next->{field});")
         elif op == "assemble":
@@ -72,9 +74,11 @@ class StepFunction(Arrays):
             raise Refused(f"the C export lacks the operation {op}")
 
     def _fail(self, flag: np.ndarray, failure: Refused) -> None:
-        if str(failure) not in self._failures:
+        if str(failure) not in (*self._failures, *_CODES):
             self._failures.append(str(failure))
-        self.statement(f"if ({as_condition(self.read(flag)).text}) return {self._failures.index(str(failure)) + 1};")
+        known = _CODES.get(str(failure))
+        code = f"{self.prefix.upper()}_{known}" if known else self._failures.index(str(failure)) + 1
+        self.statement(f"if ({as_condition(self.read(flag)).text}) return {code};")
         self.lines[-1] += " " + self.comment(failure.reason.rpartition("Error: ")[2])
 
     def _reduce(self, operation: Operation) -> None:

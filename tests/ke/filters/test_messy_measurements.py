@@ -15,8 +15,9 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.live import Filter
-from ke.filters.noise import Noise, least_squares
-from ke.filters.protocol import coast
+from ke.filters.noise import least_squares
+from ke.filters.parameters import Parameters
+from ke.filters.protocol import Setup, coast
 from tests.problems import ragged
 
 DT, R = 0.2, np.array([[2.0, 0.9], [0.9, 1.0]])
@@ -31,7 +32,7 @@ def motion(order, dt):
 def kalman(task, order=1):
     (F, Q), n = motion(order, DT), 2 * order + 2
     system = System(as_matrix(F), as_matrix(np.eye(2, n)), (0, 1), dt=DT)
-    return Fitted(KALMAN_STEP[task], Noise(*map(torch.tensor, (Q, R, 5 * np.eye(n)))), system, task)
+    return Fitted(KALMAN_STEP[task], Parameters(*map(torch.tensor, (Q, R, 5 * np.eye(n)))), system, task)
 
 
 def log(steps=40, seed=0):
@@ -82,9 +83,9 @@ def test_both_engines_have_the_same_gradient(task):
     fitted, gradients = kalman(task), []
     dataset = dataset_of(fitted, log(12), log(7, 1))
     for name in ("torch", "fused"):
-        noise = Noise(*(matrix.clone().requires_grad_() for matrix in fitted.noise))
-        engine = replace(fitted, system=dataset.system).engine(name)
-        gradients.append(torch.autograd.grad(engine.mean_squared_error(dataset, noise), noise))
+        noise = Parameters(*(matrix.clone().requires_grad_() for matrix in fitted.parameters))
+        engine = fitted.runner(dataset, name)
+        gradients.append(torch.autograd.grad(engine.mean_squared_error(dataset, noise), noise.noise))
     torch.testing.assert_close(*gradients)
     torch.testing.assert_close(
         engine.by_track(dataset, noise)[1].sum(0) / len(dataset.rows), torch.cat([g.flatten() for g in gradients[0]])
@@ -131,7 +132,9 @@ def test_skipping_equals_predicting_again_and_again():
     rng = np.random.default_rng(0)
     F, x = motion(2, 0.3)[0], rng.normal(size=6)
     Q, P = (A @ A.T for A in rng.normal(size=(2, 6, 6)))
-    at_once = coast(F, Q, x, P, 17.0)
+    setup = Setup()
+    setup.F, setup.Q = F, Q
+    at_once = coast(setup, x, P, None, 17.0)
     for _ in range(17):
         x, P = F @ x, F @ P @ F.T + Q
     np.testing.assert_allclose(at_once[0], x)
@@ -186,7 +189,7 @@ def test_least_squares_and_calibration_recover_the_noise_of_a_messy_log():
     tracks = Tracks.from_arrays([(np.array(states), measurements, spans[chosen])])
     system = fitted.system.facing(tracks)
     noise = least_squares(system, tracks)
-    np.testing.assert_allclose(noise.Q.diagonal(), fitted.noise.Q.diagonal(), rtol=0.05)
+    np.testing.assert_allclose(noise.Q.diagonal(), fitted.parameters.Q.diagonal(), rtol=0.05)
     np.testing.assert_allclose(noise.R, R, rtol=0.06)
-    timid = replace(fitted, noise=Noise(*(9 * matrix for matrix in fitted.noise)))
+    timid = replace(fitted, parameters=Parameters(*(9 * matrix for matrix in fitted.parameters)))
     np.testing.assert_allclose(timid.calibrated(Dataset(system, "se", tracks)).calibration, 1 / 3, rtol=0.05)

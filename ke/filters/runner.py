@@ -1,0 +1,98 @@
+"""A filter on whole datasets: the protocol traced for what the data needs, and scanned by an engine."""
+
+import ast
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ke.engines.base import Engine, Recurrence, Values
+from ke.engines.batched import Batched
+from ke.engines.choice import EngineName, engine_for
+from ke.filters.contract import MEMORY_SIZE
+from ke.filters.dataset import Dataset
+from ke.filters.parameters import Parameters
+from ke.filters.tracing import Conditions, FilterSource, shared_graph, trace_protocol
+from ke.language import checks
+from ke.language.constants import tunable_numbers, with_most_free
+from ke.language.graph import Graph
+
+
+class Runner:
+    """It raises Refused at once for a source that is outside the language, and later if it fails on any track.
+
+    It is made for one dataset, and runs any other of the same problem. With `free`, the filter's floats are
+    `constants` that can be fitted.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        dataset: Dataset,
+        memory_size: int = MEMORY_SIZE,
+        engine: EngineName = "auto",
+        free: bool = False,
+    ) -> None:
+        self._system, self._task = dataset.system, dataset.task
+        self._choice = engine, dataset.tracks.observations.device
+
+        def step_with(numbers: Sequence[ast.Constant]) -> Graph:
+            return self.step_graph(dataset.conditions, FilterSource(source, memory_size, numbers))
+
+        step, self.numbers = (
+            with_most_free(step_with, tunable_numbers(checks.parse(source))) if free else (step_with([]), [])
+        )
+        self._source = FilterSource(source, memory_size, self.numbers)
+        self._engines = {dataset.conditions: self._engine(step, dataset.conditions)}
+        self.name = self._engines[dataset.conditions].name
+
+    def engine(self, conditions: Conditions) -> Engine:
+        """One that handles gaps serves data without them too, which saves compiling again."""
+        for option in (conditions, *[conditions._replace(seen="all or none")] * (conditions.seen == "all")):
+            if option in self._engines:
+                return self._engines[option]
+        return self._engines.setdefault(conditions, self._engine(self.step_graph(conditions, self._source), conditions))
+
+    def mean_squared_error(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
+        """Differentiable in the parameters and the constants."""
+        total = self.engine(dataset.conditions).total_loss(dataset.sequences, _values(parameters, constants))
+        return total / len(dataset.rows)
+
+    def by_track(
+        self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None
+    ) -> tuple[Tensor, Tensor] | None:
+        """Each track's sum of squared errors, and its gradient in the parameters and constants, flattened and joined."""
+        return self.engine(dataset.conditions).by_sequence(dataset.sequences, _values(parameters, constants))
+
+    @torch.no_grad()
+    def given_out(
+        self,
+        dataset: Dataset,
+        parameters: Parameters,
+        constants: Tensor | None = None,
+        names: Sequence[str] = ("x",),
+        calibration: Sequence[float] | None = None,
+    ) -> Values:
+        """x, and P if it is named, at every row."""
+        carries = self.engine(dataset.conditions).scan(dataset.sequences, _values(parameters, constants), names)
+        graph, Q = shared_graph("given_out", self._system).only(*names), parameters.Q
+        return Batched(graph, {"calibration": Q.new_tensor(calibration or [1.0] * len(Q))}, Q.device).on_rows(carries)
+
+    def estimate(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
+        """(steps, n)."""
+        return self.given_out(dataset, parameters, constants)["x"]
+
+    def step_graph(self, conditions: Conditions, source: FilterSource) -> Graph:
+        return trace_protocol("step", self._system, self._task, conditions, source)
+
+    def _engine(self, step: Graph, conditions: Conditions) -> Engine:
+        system, memory_size = self._system, step.output_shapes["memory"][0]
+        start = shared_graph("start", system, self._task, conditions._replace(seen="all"), memory_size=memory_size)
+        n, m = system.n, system.m
+        shapes = {"Q": (n, n), "R": (m, m), "P0": (n, n), "model": (len(system.traced_model.numbers),)}
+        recurrence = Recurrence(start, step, shared_graph("loss", system), shapes | {"constants": (len(self.numbers),)})
+        return engine_for(recurrence, *self._choice)
+
+
+def _values(parameters: Parameters, constants: Tensor | None) -> Values:
+    return parameters._asdict() | {"constants": parameters.model[:0] if constants is None else constants}

@@ -1,0 +1,193 @@
+"""Traces a function of the protocol, with a system's model and a filter in it."""
+
+import ast
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from ke.filters import protocol
+from ke.filters.contract import MEMORY_SIZE, Approximate
+from ke.filters.model import MEASURED, SIGNATURES
+from ke.language.arrays import Array, Kind
+from ke.language.calls import call
+from ke.language.convert import truth
+from ke.language.graph import Graph, Shape
+from ke.language.interpreter import Interpreter
+from ke.language.machine import machine
+from ke.language.objects import Namespace, Native
+from ke.language.parsing import syntax_tree
+from ke.language.scopes import Scope
+from ke.language.trace import given, inline, trace
+
+if TYPE_CHECKING:
+    from ke.filters.system import System, Task
+
+CARRY = ("x", "P", "memory")
+Seen = Literal["all", "none", "all or none", "any"]
+
+
+class Conditions(NamedTuple):
+    """What a graph must handle. Whatever else the protocol could do is folded away."""
+
+    seen: Seen = "all"  # the channels that a row may have
+    timed: bool = False  # whether a step may cover any span of time
+
+
+USUAL = Conditions()
+
+
+@dataclass(frozen=True)
+class FilterSource:
+    text: str
+    memory_size: int = MEMORY_SIZE
+    free: Sequence[ast.Constant] = ()  # the numbers that are read from the input `constants`
+
+
+class Signature(NamedTuple):
+    """What a filter takes of the contract."""
+
+    remembers: bool
+    asks: tuple[str, ...]
+    uses: tuple[str, ...]
+
+
+def signature(source: str, system: "System") -> Signature:
+    found = []
+
+    def look() -> dict:
+        approximate = Approximate(source, (), system.k > 0)
+        found.append(Signature(approximate.remembers, approximate.asks, approximate.uses))
+        return {}
+
+    trace(look)
+    return found[0]
+
+
+def trace_protocol(
+    function: str,
+    system: "System",
+    task: "Task" = "se",
+    conditions: Conditions = USUAL,
+    source: FilterSource | None = None,
+    memory_size: int = 0,
+    interpreter: Callable[[str], Interpreter] | None = None,
+) -> Graph:
+    """Its inputs are named after the function's parameters, with Q, `model` and `calibration` from the setup.
+
+    Its outputs are the carry, or one named after the function. Without a filter, the carry has `memory_size`. An
+    `interpreter` is made for each text, for an export that wants to watch.
+    """
+
+    def outputs() -> dict[str, Any]:
+        setup = _setup(system, task) | {"memory_size": memory_size, "asks": (), "uses": ()}
+        if source is not None:
+            approximate = Approximate(source.text, source.free, system.k > 0, interpreter and interpreter(source.text))
+            setup |= {"filter": Native("approximate", approximate), "asks": approximate.asks, "uses": approximate.uses}
+            setup["memory_size"] = source.memory_size * approximate.remembers
+        text = protocol_source()
+        scope = interpreter(text).load(_definitions(text)) if interpreter else _loaded(text)
+        callee = scope.cells[function].get()
+        shapes = _shapes(system, setup["memory_size"])
+        result = call(
+            callee, Namespace(setup), *(_argument(name, shapes, conditions) for name in callee.parameters[1:])
+        )
+        return dict(zip(CARRY, result, strict=False)) if isinstance(result, tuple) else {function: result}
+
+    return trace(outputs)
+
+
+def shared_graph(
+    function: str, system: "System", task: "Task" = "se", conditions: Conditions = USUAL, memory_size: int = 0
+) -> Graph:
+    """As `trace_protocol` without a filter, and traced only once."""
+    return _cached((protocol_source(), *vars(system).values()), function, system, task, conditions, None, memory_size)
+
+
+@functools.lru_cache(maxsize=256)
+def _cached(key: tuple, *arguments: Any) -> Graph:
+    """Systems that compare equal may differ in their dt, so the key has all of their fields."""
+    return trace_protocol(*arguments)
+
+
+@functools.cache
+def protocol_source() -> str:
+    return inspect.getsource(protocol)
+
+
+def _definitions(text: str) -> ast.Module:
+    tree = syntax_tree(text)
+    tree.body = [node for node in tree.body if isinstance(node, (ast.Import, ast.FunctionDef))]
+    return tree
+
+
+@functools.cache
+def _loaded(text: str) -> Scope:
+    """It holds only functions, so all traces can share it."""
+    return Interpreter({}).load(_definitions(text))
+
+
+def _shapes(system: "System", memory_size: int) -> dict[str, Shape]:
+    n, m, k = system.n, system.m, system.k
+    vectors = {"x": n, "push": n, "z": m, "seen": m, "u": k, "control": k, "memory": memory_size}
+    vectors["target"] = len(system.position)
+    return {name: (size,) for name, size in vectors.items()} | {"P": (n, n), "P0": (n, n), "R": (m, m)}
+
+
+def _argument(name: str, shapes: dict[str, Shape], conditions: Conditions) -> Array | None:
+    graph = machine().graph
+    if name == "steps" and not conditions.timed:
+        return None
+    if name == "seen" and conditions.seen != "any":
+        flag = graph.input("any_seen", ()) if "or" in conditions.seen else graph.constant(conditions.seen == "all")
+        return Array.of(np.full(shapes[name], flag), Kind.BOOL)
+    if name in ("seen", "scored"):
+        return Array.of(graph.input(name, shapes.get(name, ())), Kind.BOOL)
+    return given(name, shapes.get(name, ()))
+
+
+def setup_values(system: "System") -> dict[str, Any]:
+    """The part of `protocol.Setup` that is plain numbers."""
+    model = system.traced_model
+    values = {"dt": float(system.dt), "F": np.array(system.F, float), "H": np.array(system.H, float)}
+    values |= {"pinv_H": system.pinv_H, "position": np.array(system.position)}
+    for name in ("state_periods", "state_centres", "measurement_periods"):
+        values[name] = np.array(getattr(system, name), float) if getattr(system, name) else None
+    values["linear_motion"] = "motion" not in model.graphs or "motion" in model.linear
+    values["linear_sensor"] = "sensor" not in model.graphs or MEASURED in model.linear
+    return values
+
+
+def _setup(system: "System", task: "Task") -> dict[str, Any]:
+    model, n = system.traced_model, system.n
+    setup = {
+        name: Array.constant(value).row_major() if isinstance(value, np.ndarray) else value
+        for name, value in setup_values(system).items()
+    }
+    setup |= {"task": task, "Q": given("Q", (n, n)), "calibration": given("calibration", (n,))}
+    setup |= {"require": Native("require", _require), **dict.fromkeys(SIGNATURES)}
+    constants = given("model", (len(model.numbers),))
+
+    def function(graph: Graph, names: Sequence[str], without_z: Graph | None = None) -> Native:
+        def apply(*arguments: Any) -> Array:
+            inputs = dict(zip(names, arguments, strict=True)) | {"model": constants}
+            return inline(without_z if without_z and inputs["z"] is None else graph, inputs, "the model")[0]
+
+        return Native("the model", apply)
+
+    if "motion" in model.graphs:
+        setup["motion"] = function(model.graphs["motion"], SIGNATURES["motion"])
+        setup["motion_jacobian"] = function(model.jacobians["motion"], SIGNATURES["motion"])
+    if "sensor" in model.graphs:
+        setup["sensor"] = function(model.graphs[MEASURED], "xuz", model.graphs["sensor"])
+        setup["sensor_jacobian"] = function(model.jacobians[MEASURED], "xuz")
+    if "start" in model.graphs:
+        setup["start"] = function(model.graphs["start"], SIGNATURES["start"])
+    return setup
+
+
+def _require(condition: Any, reason: str) -> None:
+    machine().fork(truth(condition), lambda: None, lambda: machine().fail(reason))
