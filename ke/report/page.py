@@ -70,7 +70,14 @@ def _sections(cells: list[Cell], timings: list[dict]) -> list[Section]:
 
 def _cell(cell: Cell, *more: Block | None, folded: bool = False) -> Section:
     notes = dict.fromkeys(str(run.results["data"]) for run in cell.runs if run.results.get("data"))
-    blocks = [tables.results(cell), tables.paired_tests(cell), cell_plots.tracks(cell), cell_plots.quantiles(cell)]
+    choices = [f"{entry.label} {entry.row['choice']}." for entry in cell.entries if "choice" in entry.row]
+    blocks: list[Block | None] = [
+        tables.results(cell),
+        *choices,
+        tables.model_constants(cell),
+        tables.paired_tests(cell),
+    ]
+    blocks += [cell_plots.tracks(cell), cell_plots.quantiles(cell)]
     searches = [_search(run) for run in cell.runs if "winner" in run.results]
     commands = [Marked(str(run.results["command"])) for run in cell.runs if "command" in run.results]
     parts = [*searches, *[Section("Commands", [commands])] * bool(commands)]

@@ -98,6 +98,17 @@ def paired_tests(cell: Cell) -> Table | None:
     return Table(caption, ["", *(entry.label for entry in entries)], rows)
 
 
+def model_constants(cell: Cell) -> Table | None:
+    fitted = {entry.label: entry.row["model_constants"] for entry in cell.entries if "model_constants" in entry.row}
+    rows = []
+    for first, *others in zip(*fitted.values(), strict=False):
+        values = [first["written"], *(change["fitted"] for change in (first, *others))]
+        rows.append([Marked(f"{first['line']}: {first['code']}", "code"), *(_number(value, ".5g") for value in values)])
+    return (
+        Table("The model's constants, before and after fitting.", ["line", "written", *fitted], rows) if rows else None
+    )
+
+
 def departures(run: Run) -> Table | None:
     costs = run.results["winner"].get("departures")
     rows = [[Marked(cost["part"], "code"), _number(cost["validation_cost"], "+.2%")] for cost in costs or []]
@@ -106,7 +117,7 @@ def departures(run: Run) -> Table | None:
 
 
 def diff(run: Run) -> list[Marked]:
-    """The whole winner, against the Kalman step."""
+    """All of the winner, against the Kalman step."""
     before, after = KALMAN_STEP[run.results["task"]].splitlines(), run.results["winner"]["source"].splitlines()
     lines = []
     for kind, a, b, c, d in difflib.SequenceMatcher(None, before, after, autojunk=False).get_opcodes():

@@ -18,7 +18,7 @@ from ke.export.sample import Sample
 from ke.export.text import printable, prose, render, source_lines
 from ke.filters import protocol, tracker
 from ke.filters.fitted import Fitted
-from ke.filters.model import SIGNATURES
+from ke.filters.model import MEASURED, SIGNATURES
 from ke.filters.tracing import setup_values, signature
 from ke.language import checks
 
@@ -83,6 +83,8 @@ def _model_functions(fitted: Fitted) -> dict[str, str]:
     model, functions = fitted.system.traced_model, {}
     for suffix, graphs in ("", model.graphs), ("_jacobian", model.jacobians):
         for name, graph in graphs.items():
+            if graph is model.graphs.get(MEASURED) and "z" not in graph.inputs:  # it equals `sensor`
+                continue
             parameters = [*SIGNATURES.get(name, ("x", "u", "z")), "model"]
             functions[name + suffix] = Translation(Listing(graph), f"model_{name}{suffix}", parameters).text
     return functions
