@@ -23,15 +23,15 @@ from evolution.workers import Workers, as_they_finish, results
 from ke.errors import Refused
 from ke.filters.parameters import Parameters
 
-_HOPELESS = 3  # times the start's error
+_HOPELESS_RATIO = 3  # a child with this many times the start's error on the probe tracks is not fitted
 _REFUSALS_SHOWN = 3
 _BEHAVIOURS_SENT = 2000
 
-Outcome = Assessment | Refused | None  # None for a text that is known
+Outcome = Assessment | Refused | None  # None for a source that is empty or was seen before
 
 
 def derived_seed(*parts: object) -> int:
-    """By hashing: there is no random state to save, and models' samplers get seeds that are far apart."""
+    """A seed hashed from its parts, so there is no random state to save and related requests get distant seeds."""
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=4).digest()) >> 1
 
 
@@ -47,16 +47,17 @@ class Breeder:
     ) -> None:
         self.sampler, self.workers, self.evaluator, self.ranks = sampler, workers, workers.evaluator, workers.ranks
         self.population, self.counters, self.start, self.children = population, counters, start, children
-        self._bound, self._first_parameters, behaviour = self.ranks.first(self._footing)
+        self._bound, self._first_parameters, behaviour = self.ranks.first(self._starting_point)
         counters.behaviours.setdefault(behaviour)
         self._weaknesses = functools.lru_cache(1024)(self._weaknesses_of)
 
-    def _footing(self) -> tuple[float, Parameters, str]:
+    def _starting_point(self) -> tuple[float, Parameters, str]:
+        """The bound for a hopeless error, the parameters for the start's children, and the start's behaviour."""
         evaluator, start = self.evaluator, self.start
         draft = evaluator.draft(start.source, start.parameters)
-        bound = _HOPELESS * evaluator.rmse(draft, evaluator.probe)
-        # OKF drifts along directions that only the Kalman step is blind to, such as the scale of one axis. Where noise
-        # nearer to least squares does as well, it gives new structures a much better start.
+        bound = _HOPELESS_RATIO * evaluator.rmse(draft, evaluator.probe)
+        # OKF drifts along directions that do not affect the Kalman step but do affect others, such as one axis's scale.
+        # If parameters nearer to least squares do as well, they give new structures a much better start.
         if self.sampler.problem.fitted:
             near = evaluator.fitted(evaluator.draft(start.source, evaluator.least_squares), effort=3)
             draft = (
@@ -65,9 +66,9 @@ class Breeder:
         return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
     def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
-        """`ahead` are asked for too, and are to be the first families of the next call."""
-        broods = self.ranks.deal(families, lambda own: self._broods(own, self.ranks.share(ahead)))
-        for family, (reply, outcomes) in zip(families, broods, strict=True):
+        """Breeds and admits the families' children. `ahead`, the next call's first families, are requested early."""
+        assessed = self.ranks.deal(families, lambda own: self._propose_and_assess(own, self.ranks.share(ahead)))
+        for family, (reply, outcomes) in zip(families, assessed, strict=True):
             self.counters.charge(reply)
             self.population.children[family.parents[0].id] += max(len(reply.sources), 1)
             author, parents = reply.proposer or self.sampler.proposer.name, [parent.id for parent in family.parents]
@@ -77,7 +78,7 @@ class Breeder:
                 self._admit(attempt, family.parents, outcome)
 
     def plant(self, sources: dict[str, str]) -> list[Attempt]:
-        """Filters by their authors' names, as children of the start, on one island after another."""
+        """Adds seed filters, keyed by author, as children of the start, on one island after another."""
         outcomes = self.ranks.deal(list(sources.values()), lambda own: results(self._assess(own, self.start)))
         attempts = [
             Attempt(i + 1, 0, i % len(self.population.islands), author, source=source)
@@ -87,7 +88,9 @@ class Breeder:
             self._admit(attempt, [self.start], outcome)
         return attempts
 
-    def _broods(self, families: Sequence[Family], ahead: Sequence[Family]) -> list[tuple[Reply, list[Outcome]]]:
+    def _propose_and_assess(
+        self, families: Sequence[Family], ahead: Sequence[Family]
+    ) -> list[tuple[Reply, list[Outcome]]]:
         replies = self.sampler.ask([self._request(family) for family in (*families, *ahead)])[: len(families)]
         jobs = {i: self._assess(reply.sources, families[i].parents[0]) for i, reply in as_they_finish(replies)}
         return [(reply.result(), results(jobs[i])) for i, reply in enumerate(replies)]
@@ -99,7 +102,7 @@ class Breeder:
         return Request(parents, self.children, family.seed, weak, family.refusals)
 
     def _assess(self, sources: Sequence[str], parent: Candidate) -> list[Future[Outcome]]:
-        # Knowing them only saves a worker the fitting, so the latest will do.
+        # Known behaviours only spare a worker from fitting a duplicate, so sending the latest is enough.
         latest = set(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
         settings = (
             parent.parameters if parent.id else self._first_parameters,

@@ -18,10 +18,10 @@ class Budget:
         return counters.attempts >= (self.candidates or math.inf) or counters.all_tokens >= (self.tokens or math.inf)
 
     def requests_left(self, counters: Counters, children: int) -> int | None:
-        """If each gives that many children. None for any number."""
+        """How many more requests the budget allows, if each gives that many children. None for no limit."""
         return None if self.candidates is None else math.ceil((self.candidates - counters.attempts) / children)
 
 
 def is_out_of_time(trainer: Any) -> bool:
-    """What Lightning's timer will find after this step."""
+    """Whether Lightning's timer will stop the run after this step."""
     return any((timer.time_remaining() or 0) < 0 for timer in trainer.callbacks if isinstance(timer, Timer))

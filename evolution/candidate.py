@@ -16,7 +16,7 @@ class Candidate:
     validation_rmse: float
     size: int
     id: int = 0
-    proposers: tuple[str, ...] = ()  # all that it descends from, its own last
+    proposers: tuple[str, ...] = ()  # the proposers of its ancestors, with its own last
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "parameters"}

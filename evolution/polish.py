@@ -18,7 +18,7 @@ _EFFORT = 4  # the winner is fitted this many times as long as a candidate
 
 
 class Polisher:
-    """`acceptable` says whether a filter may be the winner."""
+    """Prunes and refits the best candidate. `acceptable` says whether a filter may be the winner."""
 
     def __init__(self, workers: Workers, start: Candidate, acceptable: Callable[[Candidate], bool]) -> None:
         self._workers, self._start, self._acceptable = workers, start, acceptable
@@ -42,7 +42,7 @@ class Polisher:
         return replace(winner, id=best.id, proposers=best.proposers), costs
 
     def _pruned(self, winner: Candidate, without: list[tuple[Departure, Candidate]]) -> Candidate:
-        """Drops the parts that do not pay, the cheapest first. Two may stand in for each other, so each is retried."""
+        """Drops parts that barely help, least useful first. Each is retested, as two may substitute for each other."""
         idle = [(part, variant) for part, variant in without if _is_as_good(variant, winner)]
         pruned = winner
         for part, variant in sorted(idle, key=lambda pair: pair[1].train_rmse):
@@ -60,7 +60,7 @@ class Polisher:
         ]
 
     def _finished(self, candidate: Candidate) -> Candidate:
-        """The last tries are for a long fit that overfits, and for constants that need more digits."""
+        """Refits and rounds. If that does worse, as when a long fit overfits, it skips the fit, then adds a digit."""
         for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
             (final,) = self._workers.map(
                 Evaluator.rewritten, [(renumbered(candidate.source), candidate.parameters, effort, digits)]

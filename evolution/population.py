@@ -15,7 +15,7 @@ class Population:
     def __init__(self, islands: int, capacity: int, parsimony: float) -> None:
         self.islands: list[list[Candidate]] = [[] for _ in range(islands)]
         self.capacity, self.parsimony = capacity, parsimony
-        self.front: list[Candidate] = []  # none is beaten on validation by a smaller one; the smallest first
+        self.front: list[Candidate] = []  # the Pareto front of validation error against size, smallest first
         self.children: Counter[int] = Counter()
 
     def fitness(self, candidate: Candidate) -> float:
@@ -38,12 +38,12 @@ class Population:
         self.front = front
 
     def remove(self, candidate: Candidate, start: Candidate) -> None:
-        """So that a filter that cannot win does not fill the islands with its children."""
+        """Removes a filter that cannot win, so that its children do not fill the islands."""
         self.islands = [[member for member in island if member is not candidate] or [start] for island in self.islands]
         self.front = [member for member in self.front if member is not candidate]
 
     def parents(self, island: int, rng: random.Random) -> list[Candidate]:
-        """Two, by rank and not by error, which has units. Those with few children so far are favoured."""
+        """Draws up to two parents by rank, since errors have units. Members with few children so far are favoured."""
         members = self.islands[island]
         weights = [(rank + 1) ** -2 / (1 + self.children[member.id] / 8) for rank, member in enumerate(members)]
         first = rng.choices(range(len(members)), weights)[0]
@@ -52,7 +52,7 @@ class Population:
         return [members[rank] for rank in (first, *second)]
 
     def restart_weakest(self, count: int) -> list[int]:
-        """Those islands start again from the best candidate alone. The best island is never among them."""
+        """Restarts the `count` weakest islands from the best candidate alone. The best island is never restarted."""
         ranked = sorted(range(len(self.islands)), key=lambda i: self.fitness(self.islands[i][0]))
         best, weakest = self.best, ranked[max(len(ranked) - count, 1) :]
         for island in weakest:

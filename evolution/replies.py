@@ -45,11 +45,11 @@ class _Statement:
 
 
 def extract_sources(reply: str, cut: bool = False) -> list[str]:
-    """Every whole filter in a reply, each as a module that defines `approximate`.
+    """Every complete filter in a reply, each as a module that defines `approximate`.
 
     Args:
         reply: The model's text, after any prefill.
-        cut: The model was stopped before it finished, so the statement that the text ends in is not whole.
+        cut: The model was stopped before it finished, so the statement that the text ends in is incomplete.
     """
     answer = _without_reasoning(reply)
     # A cut that fell inside reasoning took nothing from the answer before it.
@@ -249,7 +249,7 @@ class _Linker:
         return needed, {name for name, definition in chosen.items() if definition is None}
 
     def _choose(self, name: str, function: _Statement) -> _Statement | None:
-        """Python would give every variant the last definition of a name. Each was written for the one beside it."""
+        """The definition of a name that was written for this filter. Python would give every variant the last one."""
         options, readers = self.definitions[name], self.readers[name]
         readers.append(function)
         if in_fence := [option for option in options if option.fence == function.fence]:

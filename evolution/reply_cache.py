@@ -14,7 +14,7 @@ FOLDER = "replies"
 
 
 class ReplyCache:
-    """Each process has its own file, because appending to one is not safe across machines, or after a torn line."""
+    """Each process writes its own file, since appending is unsafe across machines or after a half-written line."""
 
     def __init__(self, run: Path, rank: int) -> None:
         self._folder = run / FOLDER
@@ -29,7 +29,7 @@ class ReplyCache:
             os.fsync(file.fileno())
 
     def read(self) -> dict[str, Reply]:
-        """Those of all ranks, by their request's key."""
+        """The cached replies of all ranks, by their request's key."""
         replies = {}
         for path in sorted(self._folder.glob("*.jsonl")):
             for line in path.read_bytes().splitlines():

@@ -14,20 +14,20 @@ from ke.errors import InputError
 class Sampler:
     def __init__(self, proposer: Proposer, problem: Problem, cache: ReplyCache) -> None:
         self.proposer, self.problem, self._cache = proposer, problem, cache
-        self._paid = cache.read()
+        self._cached = cache.read()
         self._sent: dict[str, Future[Reply]] = {}
         self._thread: threading.Thread | None = None
 
     def ask(self, requests: Sequence[Request]) -> list[Future[Reply]]:
-        """Returns at once. What the last call has sent, or an earlier run has received, is not sent again."""
+        """Returns a future for each request. One that the last call sent, or that is cached, is not sent again."""
         keys = [digest(repr((request.parents, request.children, request.seed))) for request in requests]
         self._sent = {key: future for key, future in self._sent.items() if key in keys}
         fresh = []
         for key, request in zip(keys, requests, strict=True):
             if key not in self._sent:
                 future = self._sent[key] = Future()
-                if key in self._paid:
-                    future.set_result(self._paid.pop(key))
+                if key in self._cached:
+                    future.set_result(self._cached.pop(key))
                 else:
                     fresh.append((key, request, future))
         if fresh:

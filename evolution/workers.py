@@ -1,4 +1,4 @@
-"""Spreads a evaluator's work over processes. Much of it is Python, so threads would only take turns."""
+"""Spreads an evaluator's work over processes. Much of it is Python, so threads would only take turns."""
 
 import contextlib
 import os
@@ -16,15 +16,15 @@ from ke.training.ranks import Ranks
 from ke.training.watch import end_with
 
 T = TypeVar("T")
-_MOST = 16  # each holds its own copy of torch and of the data
-_own: list[Evaluator] = []
+_MOST_WORKERS = 16  # each holds its own copy of torch and of the data
+_worker_evaluator: list[Evaluator] = []
 
 
 class Workers:
     def __init__(self, evaluator: Evaluator, count: int | None, ranks: Ranks) -> None:
         self.evaluator, self.ranks, self._pool = evaluator, ranks, None
         cores = loky.cpu_count(only_physical_cores=True) // ranks.on_these_cores()
-        count = count or (min(cores, _MOST) if evaluator.device.type == "cpu" else 1)
+        count = count or (min(cores, _MOST_WORKERS) if evaluator.device.type == "cpu" else 1)
         if count > 1:
             self._pool = loky.ProcessPoolExecutor(
                 count, initializer=_start, initargs=(evaluator, os.getpid()), env={"OMP_NUM_THREADS": "1"}
@@ -32,7 +32,7 @@ class Workers:
             self._pool.submit(int)  # they start up while the caller goes on
 
     def submit(self, work: Callable[..., Any], *call: Any) -> Future:
-        """work(evaluator, *call), on this rank. A refusal is a result."""
+        """Runs work(evaluator, *call) on this rank. A refusal is returned as the result, not raised."""
         interrupts.check()
         if self._pool is not None:
             return self._pool.submit(_in_worker, work, call)
@@ -52,7 +52,7 @@ class Workers:
 
 
 def as_they_finish(futures: Sequence[Future[T]]) -> Iterator[tuple[int, T]]:
-    """Each one's index and result. The wait ends if the run is asked to stop."""
+    """Yields each future's index and result as it finishes. The wait ends if the run is asked to stop."""
     waiting = dict(enumerate(futures))
     while waiting:
         done = wait(waiting.values(), 0.1, FIRST_COMPLETED).done
@@ -81,11 +81,11 @@ def _start(evaluator: Evaluator, parent: int) -> None:
     interrupts.ignore()
     end_with(parent)
     torch.set_num_threads(1)
-    _own.append(evaluator)
+    _worker_evaluator.append(evaluator)
 
 
 def _in_worker(work: Callable[..., Any], call: tuple) -> Any:
-    return _guarded(work, _own[0], call)
+    return _guarded(work, _worker_evaluator[0], call)
 
 
 def _guarded(work: Callable[..., T], evaluator: Evaluator, call: tuple) -> T | Refused:

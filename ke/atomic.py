@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or as it was."""
+"""Atomic file writes: a file ends up either complete or unchanged."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from ke.errors import InputError
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A draft to write to. It takes the file's place if the block ends without an error."""
+    """Yields a temporary path to write to. It replaces the file if the block ends without an error."""
     if path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is {'a folder' if path.is_dir() else 'not a regular file'}")
     target = path.resolve()
@@ -19,7 +19,7 @@ def replacing(path: Path) -> Iterator[Path]:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft.touch()
         yield draft
-        with draft.open("rb+") as file:  # or a power cut could leave the name on an empty file
+        with draft.open("rb+") as file:  # without fsync, a power cut could leave an empty file
             os.fsync(file.fileno())
         draft.replace(target)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""What a network must offer, and how it is run over whole tracks."""
+"""What a network must offer, and how it is run over entire tracks."""
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ class Network(nn.Module):
     """Its layers are float32. Its scales, inputs and estimates are float64, so large coordinates lose nothing."""
 
     def adapt(self, train: Dataset, parameters: Parameters) -> None:
-        """Sets the scales and the start from the training split and its positive definite noise."""
+        """Sets the scales and the initial state from the training split and from positive definite Q, R and P0."""
         raise NotImplementedError
 
     def inputs(self, dataset: Dataset) -> list[Tensor]:
@@ -26,7 +26,7 @@ class Network(nn.Module):
 
     @torch.no_grad()
     def estimate(self, dataset: Dataset) -> Tensor:
-        """(steps, n)."""
+        """The estimates for all tracks, as (steps, n)."""
         inputs, tracks = self.inputs(dataset), dataset.tracks
         estimates = tracks.observations.new_empty(len(tracks.observations), dataset.system.n)
         waiting = tracks.lengths.argsort(descending=True, stable=True)
@@ -39,6 +39,6 @@ class Network(nn.Module):
 
 
 def padded_rows(starts: Tensor, lengths: Tensor, shortest: int = 1) -> tuple[Tensor, Tensor]:
-    """Row numbers as (time, tracks), in which a track that has ended repeats its last, and which of them are real."""
+    """Row numbers as (time, tracks), padded by repeating each track's last row, and a mask of the real ones."""
     time = torch.arange(max(int(lengths.max()), shortest))[:, None]
     return starts + torch.minimum(time, lengths - 1), time < lengths

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from ke.filters.parameters import Noise
 
-_CANDIDATES = (0, 1, 3, 7, 15, 31)  # steps of the Kalman filter; its last is one too
+_CANDIDATES = (0, 1, 3, 7, 15, 31)  # the Kalman filter's steps whose gains are tried, besides its last
 
 
 def fixed_gain(F: Tensor, H: Tensor, noise: Noise, position: list[int], steps: int) -> tuple[Tensor, Tensor]:
     """Of the Kalman filter's gains, the one that does best if held for so many steps, and the mean prior P under it.
 
-    The steady gain would not do: it is zero where Q is, and never learns a track's velocity.
+    The steady-state gain would not do: it is zero where Q is zero, and then never learns a track's velocity.
     """
     gains = [gain for gain, _, _ in _covariances(F, H, noise, steps)]
     best = []

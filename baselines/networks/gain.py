@@ -28,7 +28,7 @@ class Gain(nn.Module):
         self.out = nn.Linear(width, n * m)
         self.from_gain = _dense(m * m + n * m, n * n)
         self.posterior = _dense(2 * n * n, n * n)
-        # Adam moves all weights at once, so a wide layer would throw the gain about, and the filter would diverge.
+        # Adam moves all weights at once, so without damping a wide layer would make the filter diverge.
         self.damping = 2 / width**0.5
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)

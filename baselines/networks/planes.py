@@ -1,4 +1,4 @@
-"""Turning tracks in the plane of the first two axes of the position, which makes more training data of the same."""
+"""Data augmentation: rotates tracks in the plane of the position's first two axes."""
 
 import numpy as np
 import torch
@@ -24,7 +24,7 @@ def planes_of(system: System) -> tuple[Pairs, Pairs]:
 
 
 class Planes:
-    """The planes in vectors that are joined from blocks, each given as its pairs and its size."""
+    """Rotates vectors that are concatenated from blocks. Each block is given as its rotating pairs and its size."""
 
     def __init__(self, blocks: list[tuple[Pairs, int]]) -> None:
         self.partners: list[int] = []
@@ -37,13 +37,13 @@ class Planes:
                 self.partners[x], self.partners[y], self.signs[x], self.signs[y] = int(y), int(x), -1.0, 1.0
 
     def scale(self, vectors: Tensor) -> Tensor:
-        """The mean size of each column, which outliers sway less than a deviation. A plane's two axes share theirs."""
+        """Each column's mean absolute value, which resists outliers better than a deviation. A pair shares one."""
         sizes = vectors.abs().nanmean(0)
         sizes = (sizes + sizes[self.partners[: len(sizes)]]) / 2
         return torch.where(sizes > 0, sizes, 1.0)
 
     def turned(self, vectors: Tensor, angles: Tensor) -> Tensor:
-        """(time, tracks, size), each track by its angle."""
+        """Rotates vectors of shape (time, tracks, size), each track by its own angle."""
         angles = angles[:, None] * vectors.new_tensor(self.signs)
         swapped = vectors @ torch.eye(len(self.partners)).to(vectors)[self.partners]  # faster than indexing them
         return vectors * angles.cos() + swapped * angles.sin()

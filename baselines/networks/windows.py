@@ -9,7 +9,7 @@ from torch import Tensor
 from baselines.networks.base import padded_rows
 from ke.data.tracks import Tracks
 
-_SHORTEST = 3  # rows that it takes for every weight to have a gradient, which DDP insists on
+_SHORTEST = 3  # the fewest rows that give every weight a gradient, which DDP requires
 
 
 class Minibatch(NamedTuple):
@@ -42,13 +42,13 @@ class Windows:
         return len(self.counts)
 
     def minibatch(self, step: int, rank: int = 0, ranks: int = 1) -> Minibatch:
-        """One rank's share."""
+        """One rank's share of the minibatch for that training step."""
         passes, index = divmod(step, len(self))
         rng = np.random.default_rng([self.seed, passes])
         jitter, angles = torch.from_numpy(rng.random((2, len(self.lengths))))
-        whole = (self.lengths * (1 + 0.2 * jitter)).argsort().split(self.counts)[rng.permutation(len(self))[index]]
-        has_share = rank < len(whole)
-        share = whole[rank::ranks] if has_share else whole[:1]
+        batch = (self.lengths * (1 + 0.2 * jitter)).argsort().split(self.counts)[rng.permutation(len(self))[index]]
+        has_share = rank < len(batch)
+        share = batch[rank::ranks] if has_share else batch[:1]
         rows, real = padded_rows(self.starts[share], self.lengths[share], _SHORTEST)
         counted = real & (torch.arange(len(rows))[:, None] >= self.run_ins[share]) & has_share
         return Minibatch(rows, counted, 2 * torch.pi * angles[share])

@@ -31,11 +31,11 @@ class SearchFiles(Callback):
             raise InputError(f"{folder} holds another search's files: choose another folder")
         folder.mkdir(parents=True, exist_ok=True)
         origin = Path(trainer.ckpt_path).resolve().parent.parent if trainer.ckpt_path else folder
-        if not (folder / _LOG).exists() and (origin / _LOG).exists():  # it goes on in another folder
+        if not (folder / _LOG).exists() and (origin / _LOG).exists():  # resuming in a different folder
             if (origin / reply_cache.FOLDER).is_dir():
                 shutil.copytree(origin / reply_cache.FOLDER, folder / reply_cache.FOLDER, dirs_exist_ok=True)
             write_atomically(folder / _LOG, (origin / _LOG).read_bytes())
-        # A resumed run repeats what came after its checkpoint, so those lines go.
+        # A resumed run repeats the attempts after its checkpoint, so their lines are dropped.
         lines = (folder / _LOG).read_bytes().splitlines(keepends=True) if (folder / _LOG).exists() else []
         write_atomically(folder / _LOG, b"".join(lines[: search.counters.attempts]))
 

@@ -13,40 +13,40 @@ from ke.training.interrupts import Interrupted
 
 
 class WinnerSelection(Callback):
-    """A winner beats the start on both splits and survives the stress tracks. Until one does, the start stands."""
+    """A winner must beat the start on both splits and pass the stress tests. Until one does, the start is kept."""
 
     def __init__(self) -> None:
-        self._champion: Candidate | None = None  # it may have left the islands, where train error decides
+        self._champion: Candidate | None = None  # it may have left the islands, which rank by train error
         self._failures: dict[int, str] = {}
         self._tested: dict[int, str | None] = {}
         self._stress: Stress | None = None
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
-        """So that every checkpoint holds the best so far. The islands only learn of it at the cycle's end."""
-        search.adopt(self._leader(search)[0], self._failures)
+        """Puts the best filter so far in every checkpoint. Failed members leave the islands only at the cycle's end."""
+        search.adopt(self._best_eligible(search)[0], self._failures)
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
-        champion = self._crown(search)
+        champion = self._update_champion(search)
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         if last or trainer.global_step == trainer.max_steps:
             self._polish(search, champion)
 
     def on_fit_end(self, trainer: Trainer, search: Any) -> None:
-        """For a run that was stopped before it had polished, and is resumed with no budget left."""
+        """Polishes the winner of a run that was stopped before polishing, and is resumed with no budget left."""
         if search.verdict.get("id") and "departures" not in search.verdict:
             search.prepare()
-            self._polish(search, self._crown(search))
+            self._polish(search, self._update_champion(search))
 
-    def _crown(self, search: Any) -> Candidate:
-        self._champion, failed = self._leader(search)
+    def _update_champion(self, search: Any) -> Candidate:
+        self._champion, failed = self._best_eligible(search)
         for member, failure in failed:
             self._failures[member.id] = failure
             search.population.remove(member, search.start)
         search.adopt(self._champion, self._failures)
         return self._champion
 
-    def _leader(self, search: Any) -> tuple[Candidate, list[tuple[Candidate, str]]]:
-        """With those that would be ahead of it, and why they fail."""
+    def _best_eligible(self, search: Any) -> tuple[Candidate, list[tuple[Candidate, str]]]:
+        """The best member that can win, and the members with a lower validation error that fail, with the reasons."""
         champion = self._champion or search.start
         failed: list[tuple[Candidate, str]] = []
         for member in sorted(search.population.members(), key=lambda member: (member.validation_rmse, member.id)):

@@ -4,7 +4,7 @@ import threading
 
 
 class Lock:
-    """A copy of it is a new lock."""
+    """A reentrant lock that can be pickled. The copy is a new, unlocked lock."""
 
     def __init__(self) -> None:
         self._lock = threading.RLock()  # a signal's handler may come back in on the same thread

@@ -25,7 +25,7 @@ class MixedProposer(Proposer):
         self.reads_feedback = any(proposer.reads_feedback for proposer in proposers)
         self.concurrent = any(proposer.concurrent for proposer in proposers)
         self.costly = any(proposer.costly for proposer in proposers)
-        self._turns = [Lock() for _ in proposers]  # for those that take one caller at a time
+        self._locks = [Lock() for _ in proposers]  # for proposers that are not concurrent
 
     @property
     def name(self) -> str:
@@ -45,18 +45,18 @@ class MixedProposer(Proposer):
     def stream(self, problem: Problem, requests: Sequence[Request]) -> Iterator[tuple[int, Reply]]:
         chosen = [random.Random(f"mix {request.seed}").choices(self.proposers, self.weights)[0] for request in requests]
         local, remote = [], []
-        for proposer, turn in zip(self.proposers, self._turns, strict=True):
+        for proposer, lock in zip(self.proposers, self._locks, strict=True):
             places = [i for i, choice in enumerate(chosen) if choice is proposer]
             share = [requests[i] for i in places]
             if share and proposer.concurrent:  # sent now, so that a server works while the others do
                 remote.append(_credited(proposer, places, proposer.stream(problem, share)))
             elif share:
-                local.append(_credited(proposer, places, _in_turn(turn, proposer, problem, share)))
+                local.append(_credited(proposer, places, _with_lock(lock, proposer, problem, share)))
         return itertools.chain(*local, *remote)
 
 
-def _in_turn(turn: Lock, proposer: Proposer, problem: Problem, share: list[Request]) -> Iterator[tuple[int, Reply]]:
-    with turn:
+def _with_lock(lock: Lock, proposer: Proposer, problem: Problem, share: list[Request]) -> Iterator[tuple[int, Reply]]:
+    with lock:
         replies = list(proposer.stream(problem, share))
     yield from replies
 

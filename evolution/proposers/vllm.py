@@ -9,9 +9,9 @@ import torch.distributed as dist
 from evolution.prompts import Prompt
 from evolution.proposers.language_model import Completion, LanguageModelProposer
 from evolution.proposers.local.engine import Engine
-from evolution.proposers.local.engine_process import EngineApart
+from evolution.proposers.local.engine_process import EngineProcess
 
-_SHARED_GPU = 0.8  # of its memory, where candidates are scored on it too
+_SHARED_GPU = 0.8  # vLLM's share of the GPU's memory when candidates are scored on it too
 
 
 class VLLMProposer(LanguageModelProposer):
@@ -40,7 +40,7 @@ class VLLMProposer(LanguageModelProposer):
         super().__init__(temperature, max_tokens, template, suggest_change, prefill)
         self.model = model
         self.engine_args = dict(engine_args or {})
-        self._engine: Engine | EngineApart | None = None
+        self._engine: Engine | EngineProcess | None = None
 
     @property
     def name(self) -> str:
@@ -62,10 +62,10 @@ class VLLMProposer(LanguageModelProposer):
     def completions(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Completion]]:
         return self._started().completions(prompts)
 
-    def _started(self) -> Engine | EngineApart:
+    def _started(self) -> Engine | EngineProcess:
         if self._engine is None:
             defaults = {"gpu_memory_utilization": _SHARED_GPU} if torch.cuda.is_initialized() else {}
-            kind = EngineApart if dist.is_available() and dist.is_initialized() else Engine
+            kind = EngineProcess if dist.is_available() and dist.is_initialized() else Engine
             sampling = {"temperature": self.temperature, "max_tokens": self.max_tokens}
             self._engine = kind(self.model, defaults | self.engine_args, sampling)
         return self._engine

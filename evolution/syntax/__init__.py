@@ -1,1 +1,1 @@
-"""Filters as syntax trees: measurement, measuring and simplifying them."""
+"""Filters as syntax trees: reading, measuring and simplifying them."""

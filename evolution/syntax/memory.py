@@ -21,7 +21,7 @@ def uses(node: ast.AST, memory: str | None) -> list[tuple[ast.Subscript, range]]
 
 
 def is_tidy(program: Program) -> bool:
-    """Whether memory is only used by slots that are written out, so that we know which are free."""
+    """Whether memory is only indexed by literals and returned as it is, so that the free slots are known."""
     body, memory = ast.Module(program.body[:-1], []), program.memory
     mentions = sum(isinstance(node, ast.Name) and node.id == memory for node in ast.walk(body))
     results = getattr(program.body[-1].value, "elts", [])  # type: ignore[attr-defined]

@@ -18,7 +18,7 @@ def size(source: str) -> int:
 
 
 def line_count(source: str) -> int:
-    """Lines of code, where a long one counts as it would wrap."""
+    """The number of lines of code. A line over 120 columns counts as the lines that it would wrap to."""
     lines = [line for line in source.splitlines() if line.strip() and not line.lstrip().startswith("#")]
     return sum(1 + (len(line) - 1) // 120 for line in lines)
 
@@ -66,7 +66,7 @@ def outline_of(text: str) -> str:
 
 
 class Program:
-    """`prelude` is all but the step itself, and `body` is the step's own top-level statements."""
+    """An editable filter. `body` holds the statements of `approximate`, and `prelude` the rest of the module."""
 
     def __init__(self, source: str) -> None:
         tree = syntax_tree(source)
@@ -151,7 +151,7 @@ def _can_be_written(text: ast.JoinedStr) -> bool:
 
 
 def meaning(text: str) -> str | None:
-    """The same for texts that differ in layout only, and None for one that is not Python."""
+    """A dump of the syntax tree, equal for texts that differ only in layout. None if the text is not Python."""
     try:
         return ast.dump(syntax_tree(text))
     except SyntaxError:
@@ -163,11 +163,11 @@ def unparse(node: ast.AST) -> str:
     text = plain = ast.unparse(ast.fix_missing_locations(node))
     for item in ast.walk(node):
         if isinstance(item, ast.Return) and isinstance(item.value, ast.Tuple) and len(item.value.elts) > 1:
-            whole = ast.unparse(item.value)
-            text = text.replace(f"return {whole}", f"return {whole[1:-1]}")
+            original = ast.unparse(item.value)
+            text = text.replace(f"return {original}", f"return {original[1:-1]}")
         elif isinstance(item, ast.Assign) and isinstance(item.value, ast.Tuple) and len(item.value.elts) > 1:
-            whole = ast.unparse(item)
-            left, _, right = whole.partition(" = (")
-            text = text.replace(whole, f"{left} = {right[:-1]}") if len(item.targets) == 1 and right else text
+            original = ast.unparse(item)
+            left, _, right = original.partition(" = (")
+            text = text.replace(original, f"{left} = {right[:-1]}") if len(item.targets) == 1 and right else text
     text = re.sub(r"\*\* \((-[\d.e+-]+)\)(?! \*\*)", r"** \1", text)
-    return text if text == plain or meaning(text) == meaning(plain) else plain  # the same words may stand elsewhere
+    return text if text == plain or meaning(text) == meaning(plain) else plain  # a replacement may hit other code

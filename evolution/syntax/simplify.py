@@ -22,7 +22,7 @@ class Departure:
     rest: str  # the statement without it
 
     def removed_from(self, source: str) -> str:
-        """It may no longer be a valid filter. Only scoring it tells."""
+        """The source without this departure. It may no longer be a valid filter, which only scoring can tell."""
         program = Program(source)
         del program.body[self.index]
         program.insert(self.index, [self.rest])
@@ -93,10 +93,10 @@ def _optional_operands(statement: ast.stmt, weights: set[str]) -> Iterator[tuple
             else:
                 single = not isinstance(dropped, ast.BinOp) or isinstance(dropped.op, ast.Pow)
                 optional = single and _is_weight(dropped, weights) and bool(reads(dropped) & weights)
-            if optional and meaning(rest := _with(statement, node, kept)):
+            if optional and meaning(rest := _replaced(statement, node, kept)):
                 yield unparse(dropped), rest
 
 
-def _with(statement: ast.stmt, old: ast.BinOp, new: ast.expr) -> str:
-    whole_words = rf"(?<![\w.]){re.escape(ast.unparse(old))}(?![\w.])"
-    return re.sub(whole_words, lambda _: f"({ast.unparse(new)})", ast.unparse(statement), count=1)
+def _replaced(statement: ast.stmt, old: ast.BinOp, new: ast.expr) -> str:
+    pattern = rf"(?<![\w.]){re.escape(ast.unparse(old))}(?![\w.])"
+    return re.sub(pattern, lambda _: f"({ast.unparse(new)})", ast.unparse(statement), count=1)

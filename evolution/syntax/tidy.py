@@ -67,7 +67,7 @@ def _drop_dead_memory(program: Program) -> bool:
 
 
 def renumbered(source: str) -> str:
-    """With `speed_3` called `speed` if there is no other, and so on in the order of the text."""
+    """Renumbers signals in the order of the text, so that `speed_3` becomes `speed` if that name is free."""
     try:
         program = Program(source)
     except Refused:

@@ -16,13 +16,13 @@ from lightning.pytorch.cli import LightningArgumentParser
 from ke.cli.short_forms import names
 from ke.errors import InputError
 
-# Or a free-form setting, which may come from a stranger's checkpoint, could name any class and have it built.
+# Otherwise a free-form setting, which may come from a stranger's checkpoint, could instantiate any class.
 set_parsing_settings(instantiate_subclass_spec_in_any=False)
 
 
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """The cause alone, without pages of usage."""
+        """Raises the cause alone, without pages of usage."""
         if re.search(r"required.*\bdata\b|\bdata\b.*required|key .data.:.*class_path", message, re.DOTALL):
             message = f"name the data with --benchmark, one of {', '.join(names('benchmarks'))}"
         raise InputError(" ".join(message.split()))
@@ -43,7 +43,7 @@ def make_folder(folder: Path) -> None:
 
 @contextlib.contextmanager
 def held(folder: Path) -> Iterator[None]:
-    """Keeps a second run out of the folder, where its file system has locks. A process that dies lets go of it."""
+    """Locks the folder against a second run, if its file system has locks. The lock ends if the process dies."""
     if sys.platform == "win32":
         yield
         return

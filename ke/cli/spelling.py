@@ -16,7 +16,7 @@ import yaml
 from ke.cli.short_forms import resumed_folder, shipped
 from ke.errors import InputError
 
-_OF_THE_PARSER = ["help", "class_path", "init_args", "dict_kwargs"]
+_PARSER_OPTIONS = ["help", "class_path", "init_args", "dict_kwargs"]
 
 
 def check_spelling(short: argparse.Namespace, rest: list[str]) -> None:
@@ -32,13 +32,13 @@ def check_spelling(short: argparse.Namespace, rest: list[str]) -> None:
         with contextlib.suppress(OSError, SyntaxError, ValueError):
             known = _arguments(class_path) if given else None
         for name in given:
-            if known and name not in known + _OF_THE_PARSER:
+            if known and name not in known + _PARSER_OPTIONS:
                 hint = "".join(f"; did you mean --{key}.{near}?" for near in difflib.get_close_matches(name, known, 1))
                 raise InputError(f"{class_path.rpartition('.')[2]} has no option --{key}.{name}{hint}")
 
 
 def _classes(short: argparse.Namespace) -> dict[str, str]:
-    """By their key, from the files that `run_flags` will read. A checkpoint is not opened, since that takes torch."""
+    """The class path of each key, from the files that `run_flags` will read. Checkpoints need torch, so are skipped."""
     given, resumed = vars(short), resumed_folder(short)
     classes = {"trainer": "lightning.pytorch.trainer.trainer.Trainer"} if short.command != "score" else {}
     method = given.get("method") or ("oke" if short.command == "fit" and not short.ckpt_path else None)

@@ -25,7 +25,7 @@ _WORD = re.compile(r"[\w+-]*|[\d:,. ]+")  # no import path, and no YAML that wou
 
 
 def check_saved_config(path: Path, saved: dict[str, Any], configs: list[dict[str, Any]], flags: list[str]) -> None:
-    """`configs` and `flags` are the user's own."""
+    """Refuses a risky setting in the saved config, unless we ship it or the user's `configs` or `flags` give it."""
     shipped = [yaml.safe_load(file.read_bytes()) for file in CONF.glob("*/*.yaml") if file.parent.name != "prompts"]
     known = [(_short(name), value) for name, value in _settings([*shipped, *configs, *_as_configs(flags)])]
     for name, value in _settings(saved):
@@ -43,7 +43,7 @@ def _is_harmless(name: str, value: Any, folder: Path) -> bool:
         return True
     if _short(name) == "model.proposer.base_url":
         return not os.environ.get("OPENAI_API_KEY") or value == os.environ.get("OPENAI_BASE_URL")
-    # The name of a file stands for the settings in it.
+    # The parser would replace a file's name by the settings in that file.
     return bool(_WORD.fullmatch(value)) and not _NEVER_PLAIN.fullmatch(name) and not os.path.isfile(folder / value)
 
 

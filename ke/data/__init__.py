@@ -1,1 +1,1 @@
-"""Tracks, the systems that produce them, and one DataModule a benchmark."""
+"""The benchmarks, one DataModule each, and the readers of their data."""

@@ -37,14 +37,14 @@ MOTION = {
 
 
 class Doppler(Simulated):
-    """Simulated aircraft, read by a radar as position and radial speed.
+    """Simulated aircraft, whose position and radial speed a radar measures.
 
     Args:
         scenario: How targets move, from a straight line with Cartesian noise (toy) to legs and turns (free).
         path: An .npz file of saved tracks, or a folder with doppler_<scenario>.npz, to read instead of simulating.
-        train_tracks: Tracks to fit on. With a path, the first so many of the file's first 1200.
-        validation_tracks: Tracks to choose on. With a path, the first so many of the file's next 300.
-        test_tracks: Tracks to report on. With a path, the first so many of the rest.
+        train_tracks: Tracks to fit on. With a path, taken from the file's first 1200.
+        validation_tracks: Tracks to choose on. With a path, taken from the file's next 300.
+        test_tracks: Tracks to report on. With a path, taken from the rest.
         seed: Seeds the simulator. Saved tracks do not depend on it.
     """
 

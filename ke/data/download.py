@@ -21,7 +21,7 @@ from ke.data.logs import limits
 from ke.data.published import MOT20_CHECKSUMS
 from ke.errors import InputError
 
-_PATIENCE = 60  # seconds without a byte
+_TIMEOUT = 60  # seconds without a byte
 
 
 def download_mot(folder: Path, url: str) -> None:
@@ -88,11 +88,11 @@ def _keep(content: IO[bytes], file: Path, read: Callable[[Path], object], addres
 
 @contextlib.contextmanager
 def _fetched(address: str, folder: Path) -> Iterator[IO[bytes]]:
-    """In a file without a name, so that nothing is left however the program ends."""
+    """Downloads into an unnamed temporary file, so that nothing is left behind however the program ends."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryFile(dir=folder) as stream:
-            with urllib.request.urlopen(address, timeout=_PATIENCE) as reply:
+            with urllib.request.urlopen(address, timeout=_TIMEOUT) as reply:
                 size = reply.length
                 with tqdm(desc=address.rpartition("/")[2], total=size, unit="B", unit_scale=True) as progress:
                     while part := reply.read(1 << 16):

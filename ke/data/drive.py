@@ -25,7 +25,7 @@ class Drive:
 
 
 def read_drive(gps_file: Path, truth_file: Path, rate: float) -> Drive:
-    """Steps run from the first fix to the last that have a truth.
+    """Reads a drive at `rate` steps a second, from the first to the last GPS fix that has ground truth.
 
     A step takes the one fix nearest to it, unchanged, and the truth at that fix's own time stamp. So no measurement
     mixes in a later one, and none is late against its truth; the price is a little jitter in the length of a step.

@@ -33,7 +33,7 @@ def straight(state: np.ndarray, steps: int, acceleration: float = 0.0) -> np.nda
 
 
 def turn(state: np.ndarray, angle: float, acceleration: float, vertical: bool) -> np.ndarray:
-    """A circular arc at a given centripetal acceleration, for as many whole steps as cover `angle` (radians)."""
+    """A circular arc at a given centripetal acceleration, for the fewest steps that cover `angle` (radians)."""
     vx, vy, vz = velocity = state[3:]
     level_speed = math.hypot(vx, vy)
     # The velocity's part `forward` rotates towards `sideways`, which is as long and at right angles to it.

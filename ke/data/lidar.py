@@ -10,23 +10,24 @@ from ke.filters.system import System
 
 
 class Lidar(Simulated):
-    """Simulated drives, read as a position whose noise is in range and bearing.
+    """Simulated drives. The measurement is a position, with noise in range and bearing.
 
     Args:
         path: An .npz file of saved tracks, or a folder with lidar.npz, to read instead of simulating.
-        train_tracks: Tracks to fit on. With a path, the first so many of the file's first 1200.
-        validation_tracks: Tracks to choose on. With a path, the first so many of the file's next 300.
-        test_tracks: Tracks to report on. With a path, the first so many of the rest.
+        train_tracks: Tracks to fit on. With a path, taken from the file's first 1200.
+        validation_tracks: Tracks to choose on. With a path, taken from the file's next 300.
+        test_tracks: Tracks to report on. With a path, taken from the rest.
         seed: Seeds the simulator. Saved tracks do not depend on it.
     """
 
     name = "lidar"
     system = System.constant_velocity(2)
     description = (
-        "The state is a vehicle's position and velocity in the plane, [x, y, vx, vy], one step a second. The measurement "
-        "is [x, y], converted from a range and a bearing taken at the origin, whose Gaussian noise has deviation 1 in "
-        "range and 0.8 degrees in bearing. Vehicles are hundreds to thousands of units away, at speeds near 70. They "
-        "hold a small acceleration along their path and a larger one across it for a few steps, then change both."
+        "The state is a vehicle's position and velocity in the plane, [x, y, vx, vy], one step a second. The "
+        "measurement is [x, y], converted from a range and a bearing taken at the origin, whose Gaussian noise has "
+        "deviation 1 in range and 0.8 degrees in bearing. Vehicles are hundreds to thousands of units away, at speeds "
+        "near 70. They hold a small acceleration along their path and a larger one across it for a few steps, then "
+        "change both."
     )
 
     def __init__(

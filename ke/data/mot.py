@@ -33,8 +33,8 @@ class MOT(Benchmark):
     system = System(as_matrix(np.eye(6) + np.eye(6, k=4)), as_matrix(np.eye(4, 6)), position=(0, 1))
     description = (
         "The state is a pedestrian's bounding box in a video, [centre x, centre y, width, height, vx, vy], in pixels "
-        "and pixels a frame, one step a frame. The measurement is the first four, with no added noise, though labels are "
-        "often rounded to whole pixels. People walk smoothly, and sometimes stop or turn; the camera may move too. "
+        "and pixels a frame, one step a frame. The measurement is the first four, with no added noise, though labels "
+        "are often rounded to whole pixels. People walk smoothly, and sometimes stop or turn; the camera may move too. "
         "Only the centre is scored."
     )
 
@@ -106,7 +106,7 @@ def _split(sequences: dict[str, list[Track]]) -> tuple[list[Track], list[Track],
     names = list(sequences)
 
     def tracks_of(chosen: list[str], fifths: tuple[int, ...] = (0, 1, 2, 3, 4)) -> list[Track]:
-        # Ids tend to follow time, so dealing them out in turn gives each split a share of the whole video.
+        # Ids tend to follow time, so dealing them out in turn spreads each split over the entire video.
         return [track for name in chosen for i, track in enumerate(sequences[name]) if i % 5 in fifths]
 
     if len(names) == 1:

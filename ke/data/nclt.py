@@ -1,4 +1,4 @@
-"""A Segway's drives around a campus, read by consumer GPS: the NCLT dataset."""
+"""A Segway's drives around a campus, measured by consumer GPS: the NCLT dataset."""
 
 import shlex
 from pathlib import Path
@@ -35,10 +35,10 @@ class NCLT(Benchmark):
         self.system = System.constant_velocity(2, dt=1 / rate)
         self.description = (
             "The state is a two-wheeled robot's position and velocity on a campus, [north, east, v north, v east], in "
-            f"metres and metres a second, one step every {1 / rate:g} s. The measurement is [north, east] from a consumer "
-            "GPS receiver. Its error is usually a few metres and drifts slowly, but near buildings it can reach "
-            "hundreds of metres, and indoors the measurements stop for minutes. The robot moves at walking pace, with "
-            "stops and turns."
+            f"metres and metres a second, one step every {1 / rate:g} s. The measurement is [north, east] from a "
+            "consumer GPS receiver. Its error is usually a few metres and drifts slowly, but near buildings it can "
+            "reach hundreds of metres, and indoors the measurements stop for minutes. The robot moves at walking pace, "
+            "with stops and turns."
         )
 
     def load(self) -> Splits:
@@ -50,7 +50,7 @@ class NCLT(Benchmark):
             how = f"too few drives to split by drive, so {' and '.join(dates)} cut in time"
             how += ": the first 60% trains, the next 20% validates and the last 20% tests"
         else:
-            held = max(1, round(len(drives) / 9))  # 21, 3 and 3 of the whole 27
+            held = max(1, round(len(drives) / 9))  # all 27 drives split into 21, 3 and 3
             parts = slice(-2 * held), slice(-2 * held, -held), slice(-held, None)
             splits = [[_track(drive) for drive in drives[part]] for part in parts]
             how = f"{len(drives)} of 27 drives, split by drive: train on the first {len(drives) - 2 * held}; "
@@ -96,5 +96,5 @@ def _track(drive: Drive, start: float = 0.0, stop: float = 1.0) -> tuple[np.ndar
     truth = drive.truth[steps]
     if np.count_nonzero(~np.isnan(truth[:, 0])) < 2:
         return None
-    # Differences are taken after the cut, so that no velocity knows a position from another split.
+    # Differences are taken after the cut, so that no velocity uses a position from another split.
     return np.hstack([truth, velocities(truth, drive.times[steps])]), drive.measurements[steps]

@@ -15,7 +15,7 @@ KEYS = ("lengths", "states", "observations")
 
 
 def read_reference(file: Path, system: System) -> Tracks:
-    """`lengths` has one entry a track; `states` and `observations` hold the tracks end to end."""
+    """Reads the tracks. `lengths` has one entry a track; `states` and `observations` hold them end to end."""
     lengths, states, observations = _read_arrays(file)
     if lengths.ndim != 1 or lengths.dtype.kind not in "iu" or (lengths < 2).any():
         raise InputError(f"{file}: 'lengths' must be a vector of integers, each at least 2.")

@@ -51,7 +51,7 @@ class Simulated(Benchmark):
                 f"{file} holds {len(tracks)} tracks, and needs more than 1500: 1200 to train, 300 to validate and "
                 "the rest to test."
             )
-        # The borders never move, so that a smaller training split is still scored on the same test tracks.
+        # The split boundaries are fixed, so that a smaller training split is still scored on the same test tracks.
         parts = range(1200), range(1200, 1500), range(1500, len(tracks))
         chosen, counts = [], []
         for (split, size), part in zip(self.sizes.items(), parts, strict=True):

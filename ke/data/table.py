@@ -30,7 +30,7 @@ def read_table(file: Path, widths: tuple[int, ...]) -> Table:
     """Read a table whose number of columns is one of `widths`. A header, blank rows and comments are skipped."""
     source = Delimited(file)
     sheet = Sheet.of(source, {str(i + 1): i for i in range(len(source.header))})
-    sheet = sheet.where(~matches(sheet.text("1"), "#([^A-Z].*)?"))  # but #REF! is a value that was lost
+    sheet = sheet.where(~matches(sheet.text("1"), "#([^A-Z].*)?"))  # #REF! is a spreadsheet error, not a comment
     values = np.column_stack(list(read_numbers(sheet, list(sheet.columns)).values()))
     filled = ~np.isnan(values).all(axis=1)
     if not filled.any():

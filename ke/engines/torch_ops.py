@@ -38,7 +38,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _on_matrices(function: Operation) -> Operation:
-    """torch.linalg wants the tracks first."""
+    """Wraps a torch.linalg function, which needs the axis of tracks first."""
 
     def apply(*args: Tensor) -> tuple[Tensor, ...]:
         count = max(arg.shape[-1] for arg in args)
@@ -58,14 +58,14 @@ def _cholesky(a: Tensor) -> tuple[Tensor, Tensor]:
     return factor, (info != 0).to(a.dtype)
 
 
-def _tame(a: Tensor) -> Tensor:
-    """A track with inf or NaN here has been flagged or is not on this path. It must not make torch raise for all."""
+def _zeroed_unless_finite(a: Tensor) -> Tensor:
+    """Zeroes matrices with inf or NaN, so torch does not raise. Their tracks have failed or are on another path."""
     return torch.where(a.isfinite().flatten(-2).all(-1)[..., None, None], a, 0.0)
 
 
 def _decompose(name: str, a: Tensor, *options: Any) -> tuple[Tensor, ...]:
-    """Signs and orders are LAPACK's own choice, and a filter may depend on them: use NumPy's LAPACK where we can."""
-    a = _tame(a)
+    """Uses NumPy's LAPACK where possible, since a filter may depend on the signs and order that LAPACK picks."""
+    a = _zeroed_unless_finite(a)
     if a.device.type == "cpu" and not a.requires_grad:
         return tuple(torch.from_numpy(part) for part in getattr(np.linalg, name)(a.numpy(), *options))
     return tuple(getattr(torch.linalg, name)(a, *options))
@@ -77,7 +77,7 @@ def _eig(a: Tensor) -> tuple[Tensor, ...]:
 
 
 def _pinv(a: Tensor, cutoff: Tensor) -> tuple[Tensor]:
-    return (torch.linalg.pinv(_tame(a), rtol=cutoff.detach()),)
+    return (torch.linalg.pinv(_zeroed_unless_finite(a), rtol=cutoff.detach()),)
 
 
 _RENAMED = {"power": "pow", "rint": "round"}
@@ -98,7 +98,7 @@ _MATRIX_FUNCTIONS: dict[str, Operation] = {
     "cholesky": _cholesky,
     "det": lambda a: (torch.linalg.det(a),),
     "pinv": _pinv,
-    "expm": lambda a: (torch.linalg.matrix_exp(_tame(a)),),
+    "expm": lambda a: (torch.linalg.matrix_exp(_zeroed_unless_finite(a)),),
     "eigh": partial(_decompose, "eigh"),
     "eig": _eig,
 }

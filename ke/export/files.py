@@ -1,4 +1,4 @@
-"""Saving an export, whole or not at all, and over nothing that would be lost."""
+"""Saves an export atomically, without overwriting anything that would be lost."""
 
 import itertools
 import os
@@ -22,7 +22,7 @@ def check_target(path: Path, checkpoint: str) -> None:
 
 
 def save(path: Path, text: str) -> None:
-    """A file of that name with other content is kept, with a number in its name."""
+    """Writes the file. An existing one with other content is kept, with a number in its name."""
     with replacing(path) as draft:
         draft.write_bytes(text.encode())
         if path.exists() and path.read_bytes() != text.encode():

@@ -15,12 +15,12 @@ def source_lines(source: str) -> list[str]:
 
 
 def printable(text: str) -> str:
-    """Without anything that could end a line, or hide from a reader."""
+    """The text with spaces in place of line breaks and invisible characters."""
     return "".join(letter if letter.isprintable() else " " for letter in text.expandtabs(4)).rstrip()
 
 
 def prose(paragraphs: Sequence[str]) -> list[str]:
-    """As the lines of a comment."""
+    """The paragraphs, wrapped to be the lines of a comment."""
     return [line for text in paragraphs for line in textwrap.wrap(printable(text), WIDTH - 4)]
 
 
@@ -36,7 +36,7 @@ def in_rows(items: Sequence[str], columns: int) -> list[str]:
 
 
 def render(template: str, /, **values: object) -> str:
-    """A line that starts with %% is a Jinja statement."""
+    """Renders a Jinja template, in which a line that starts with %% is a statement."""
     environment = jinja2.Environment(
         line_statement_prefix="%%", keep_trailing_newline=True, undefined=jinja2.StrictUndefined
     )

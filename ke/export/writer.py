@@ -1,4 +1,4 @@
-"""What generating C and NumPy from a listing share: names, comments and brackets."""
+"""What the C and NumPy generators share: names, comments and brackets."""
 
 import itertools
 from abc import ABC, abstractmethod
@@ -32,10 +32,10 @@ class Binding(IntEnum):
 class Code(NamedTuple):
     text: str
     binding: Binding = Binding.ATOM
-    is_truth: bool = False  # and not a float
+    is_truth: bool = False  # whether it is a boolean rather than a float
 
     def at(self, binding: int) -> str:
-        """The text for a place that binds this tightly."""
+        """The text, in brackets if it binds less tightly than `binding`."""
         return self.text if self.binding >= binding else f"({self.text})"
 
 
@@ -43,7 +43,7 @@ INFIX = {"add": "+", "subtract": "-", "multiply": "*", "divide": "/", "less": "<
 
 
 def infix(a: Code, symbol: str, b: Code) -> Code:
-    """The order of the operations is kept, since rounding depends on it."""
+    """The code `a symbol b`. Brackets keep the order of the operations, since rounding depends on it."""
     if symbol == "+" and b.text[0] == "-" and b.binding >= Binding.PRODUCT:
         symbol, b = "-", Code(b.text[1:], b.binding)
     binding = Binding.SUM if symbol in "+-" else Binding.PRODUCT if symbol in "*/@" else Binding.COMPARISON
@@ -63,11 +63,11 @@ class Writer(ABC):
 
     @abstractmethod
     def identifier(self, name: str) -> str:
-        """As close to the name as the language allows."""
+        """A valid identifier, as close to the name as the target language allows."""
 
     @abstractmethod
     def fits_into(self, operation: Operation, reader: Operation, operand: np.ndarray) -> bool:
-        """Whether it can be a part of its only reader's formula."""
+        """Whether the operation can be inlined into the formula of its only reader."""
 
     @abstractmethod
     def write(self, operation: Operation) -> None: ...

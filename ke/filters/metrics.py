@@ -1,4 +1,4 @@
-"""RMSE with its standard error, paired tests between methods, and whether a covariance is honest."""
+"""RMSE with its standard error, paired tests between methods, and the consistency of a covariance (NEES)."""
 
 import math
 
@@ -36,7 +36,7 @@ def quantiles(squared_errors: Tensor) -> dict[str, float]:
 
 
 def consistency(dataset: Dataset, x: Tensor, P: Tensor) -> dict[str, float | None]:
-    """The position's NEES for each dimension, which is 1 for an honest P, and the share of steps inside its 95% gate.
+    """The position's NEES per dimension, which is 1 for a consistent P, and the share of steps in its 95% gate.
 
     A step whose P is not positive definite has no NEES, and counts as outside.
     """
@@ -61,7 +61,7 @@ def compare(squared_errors: Tensor, reference: Tensor, groups: Tensor) -> dict[s
 
 
 def _standard_error(values: Tensor, groups: Tensor) -> float | None:
-    """Of the pooled mean, when the groups are independent and the rows within one are not."""
+    """The standard error of the mean, when groups are independent but the rows within a group are not."""
     count = int(groups.max()) + 1
     if count < 2:
         return None

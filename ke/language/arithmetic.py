@@ -44,13 +44,13 @@ def elementwise(op: str, *values: Any) -> Array:
     refs = graph.elementwise(op, *(array.refs for array in arrays))
     if kind == Kind.INT and op in ("negative", "multiply", "fmod"):
         refs = graph.elementwise("add", refs, np.array(0))  # an integer has no -0
-    return result(refs, kind).row_major(len(shape) == 2 and _in_rows(arrays, shape))
+    return result(refs, kind).row_major(len(shape) == 2 and _result_is_row_major(arrays, shape))
 
 
-def _in_rows(operands: list[Array], shape: Shape) -> bool:
+def _result_is_row_major(operands: list[Array], shape: Shape) -> bool:
     """NumPy lays a matrix out like its operands, and row by row if they disagree."""
-    whole = [operand for operand in operands if operand.shape == shape]
-    return not whole or any(operand.is_row_major for operand in whole)
+    full_size = [operand for operand in operands if operand.shape == shape]
+    return not full_size or any(operand.is_row_major for operand in full_size)
 
 
 def _primitive(op: str) -> Callable[..., Array]:
@@ -131,9 +131,9 @@ def remainder(a: Any, b: Any) -> Array:
 
 def floor_divide(a: Any, b: Any) -> Array:
     rest = fmod(a, b)
-    behind = less(multiply(sign(rest), sign(b)), 0)
-    whole = elementwise("rint", divide(subtract(a, rest), b))
-    quotient = where(equal(b, 0), divide(a, b), subtract(whole, behind))
+    signs_differ = less(multiply(sign(rest), sign(b)), 0)
+    truncated = elementwise("rint", divide(subtract(a, rest), b))
+    quotient = where(equal(b, 0), divide(a, b), subtract(truncated, signs_differ))
     return result(add(quotient, 0.0).refs, rest.kind)
 
 
@@ -165,7 +165,7 @@ def cast(value: Any, kind: Kind) -> Array:
 
 
 def reduce(op: str, value: Any, axis: Any = None, keepdims: Any = False) -> Array:
-    """sum, prod, max or min."""
+    """Reduces over the given axes. `op` is sum, prod, max or min."""
     array = as_array(value)
     axes = axes_of(array, axis)
     kept = [i for i in range(array.ndim) if i not in axes]
@@ -209,7 +209,7 @@ def matmul(left: Any, right: Any) -> Array:
 
 
 def transposed(value: Any) -> Array:
-    """With the last two axes swapped."""
+    """The array with its last two axes swapped."""
     return as_array(value).rearranged(lambda refs: refs.swapaxes(-1, -2))
 
 

@@ -42,7 +42,7 @@ class Array:
 
     def __init__(self, data: Cell, places: np.ndarray, kind: Kind, form: Form, known_layout: bool) -> None:
         self.data, self.places, self.kind, self.form = data, places, kind, form
-        self.known_layout = known_layout  # NumPy's array has the strides of `places`, so it reshapes alike
+        self.known_layout = known_layout  # whether NumPy's array would have the strides of `places`
 
     @classmethod
     def of(cls, refs: np.ndarray, kind: Kind, form: Form = Form.ARRAY) -> "Array":
@@ -89,7 +89,7 @@ class Array:
         return self.known_layout and self.places.flags.c_contiguous
 
     def row_major(self, certain: bool = True) -> "Array":
-        """Note that NumPy too stores this new array row by row."""
+        """Records that NumPy would also store this new array row by row."""
         self.known_layout |= certain
         return self
 
@@ -101,7 +101,7 @@ class Array:
         return Array.of(move(self.refs), self.kind, Form.NUMPY_SCALAR)
 
     def view(self, move: Callable[[np.ndarray], Any]) -> "Array":
-        """The same, but sharing data with this array exactly when NumPy's result would."""
+        """Like `rearranged`, but the result shares data with this array exactly when NumPy's would."""
         places = move(self.places)
         if self.form is Form.ARRAY and isinstance(places, np.ndarray) and np.may_share_memory(places, self.places):
             limits.check_size(places.shape)
@@ -113,7 +113,7 @@ class Array:
         return Array(self.data, places, self.kind, Form.ARRAY, self.known_layout)
 
     def view_or_copy(self, move: Callable[[np.ndarray], Any]) -> "Array":
-        """For a NumPy function that shares data only if the layout in memory allows it, as ravel does."""
+        """Applies a NumPy function that shares data only if the memory layout allows it, as ravel does."""
         if self.known_layout:
             return self.view(move)
         moved = self.rearranged(move)
@@ -149,7 +149,7 @@ def nonzero_ref(scalar: Array) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """One of two values of any type. Arrays stay themselves inside it, so that writes reach the right one."""
+    """One of two values, chosen by a condition on the data. Arrays are not merged, so writes reach the right one."""
 
     condition: int
     then: Any
@@ -160,7 +160,7 @@ class Choice:
 
 
 def narrow(value: Any) -> Any:
-    """Drop the choices that the current path has already made."""
+    """Resolves the choices whose condition is already known on the current path."""
     while isinstance(value, Choice) and (holds := machine().known(value.condition)) is not None:
         machine().spend(1)
         value = value.then if holds else value.otherwise
@@ -168,7 +168,7 @@ def narrow(value: Any) -> Any:
 
 
 def settle(value: Any) -> Any:
-    """The value itself. If it depends on the data, the operation under way is run once for each case."""
+    """Resolves every choice. If one depends on the data, the current operation is run once for each case."""
     while isinstance(value, Choice):
         machine().spend(1)
         value = value.then if machine().decide(value.condition) else value.otherwise
@@ -176,7 +176,7 @@ def settle(value: Any) -> Any:
 
 
 def options(value: Any) -> list[Any]:
-    """All that a value may be."""
+    """Every value that a choice may resolve to."""
     found, seen, waiting = [], set(), [value]
     while waiting:
         value = narrow(waiting.pop())
@@ -194,7 +194,7 @@ def is_number(value: Any) -> bool:
 
 
 def is_known_integer(value: Any) -> bool:
-    """Python's or NumPy's."""
+    """Whether the value is a Python or NumPy integer that does not depend on the data."""
     if isinstance(value, Array):
         return value.kind == Kind.INT and value.form is not Form.ARRAY and int(value.refs) <= 0
     return isinstance(value, int)
@@ -208,7 +208,7 @@ def from_number(value: int | float | Array) -> Array:
 
 
 def blend(value: Any) -> Array | None:
-    """A choice among like numbers or arrays, as one array to read from. None if they are not alike."""
+    """Merges a choice among numbers or arrays into one array, for reading. None if they are not `_alike`."""
     leaves = options(value)
     if not all(map(is_number, leaves)) or not _alike([from_number(leaf) for leaf in leaves]):
         return None
@@ -235,7 +235,7 @@ def merge(condition: int, a: Any, b: Any) -> Any:
     if isinstance(a, tuple) and type(a) is type(b) and len(a) == len(b):
         machine().spend(len(a) // 10)
         return tuple.__new__(type(a), [merge(condition, left, right) for left, right in zip(a, b, strict=True)])
-    # Integers stay apart, because they may be indices or sizes; mutable arrays, because they may be written to.
+    # Integers are not merged, as they may be indices or sizes. Nor are arrays, as they may be written to.
     if _is_scalar(a) and _is_scalar(b) and not (is_known_integer(a) and is_known_integer(b)):
         left, right = from_number(a), from_number(b)
         if _alike([left, right]):

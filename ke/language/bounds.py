@@ -12,8 +12,8 @@ from ke.language.graph import ELEMENTWISE, Node
 from ke.language.machine import machine
 
 Interval = tuple[float, float]
-_ANYTHING = (-math.inf, math.inf)
-_RISING = ("add", "floor", "rint", "minimum", "maximum", "tanh", "exp")
+_UNBOUNDED = (-math.inf, math.inf)
+_INCREASING = ("add", "floor", "rint", "minimum", "maximum", "tanh", "exp")
 _DEPTH = 24
 
 
@@ -26,10 +26,10 @@ def bounds(value: Array) -> Interval:
             node = graph.nodes[i]
             machine().spend(2 + len(node.args))
             if depth == _DEPTH or node.op in ("matmul", "part"):
-                return _ANYTHING
+                return _UNBOUNDED
             args = [of(arg, depth + 1) for arg in node.args]
             low, high = _of_where(node, args) if node.op == "where" else _of_node(node, args)
-            found[i] = (low, high) if low <= high else _ANYTHING  # NaN says nothing
+            found[i] = (low, high) if low <= high else _UNBOUNDED  # a NaN bound means unbounded
         return found[i]
 
     return of(graph.node(value.refs), 0)
@@ -42,7 +42,7 @@ def _of_node(node: Node, args: list[Interval]) -> Interval:
         return 0, 1
     if node.op in ("gather", "max", "min"):
         return min(low for low, _ in args), max(high for _, high in args)
-    if node.op in _RISING:
+    if node.op in _INCREASING:
         return tuple(ELEMENTWISE[node.op](*args))
     if node.op == "negative":
         return -args[0][1], -args[0][0]
@@ -54,7 +54,7 @@ def _of_node(node: Node, args: list[Interval]) -> Interval:
     if node.op == "sum":
         count = machine().graph.nodes[node.args[0]].shape[-1]
         return count * args[0][0], count * args[0][1]
-    return (0, math.inf) if node.op in ("absolute", "sqrt") else _ANYTHING
+    return (0, math.inf) if node.op in ("absolute", "sqrt") else _UNBOUNDED
 
 
 def _of_where(node: Node, args: list[Interval]) -> Interval:

@@ -56,7 +56,7 @@ def _call_native(native: Native, args: tuple, kwargs: dict[str, Any]) -> Any:
     except TypeError as error:
         detail = str(error).rpartition("() ")[2]
         raise Refused(f"{native.name} does not take these arguments here: {detail}") from error
-    except KeyError as error:  # an option that it lacks, mostly
+    except KeyError as error:  # usually an unsupported option
         raise Refused(f"{native.name} does not know {error}") from error
     except (AttributeError, StopIteration) as error:  # the wrong kind of value, or an empty one
         given = " and ".join(map(describe, [*args, *kwargs.values()])) or "nothing"

@@ -1,4 +1,4 @@
-"""Checks the whole text before anything is interpreted, because users will run branches that our data never reached."""
+"""Checks the entire source before it is interpreted, because users will run branches that our data never reached."""
 
 import ast
 import builtins
@@ -70,7 +70,7 @@ def _is_dunder(name: str) -> bool:
 
 
 def _is_inherited_method(node: ast.Attribute) -> bool:
-    """super().__init__ and the like."""
+    """Whether the node is a special method looked up on super(), such as super().__init__."""
     on_super = isinstance(node.value, ast.Call) and getattr(node.value.func, "id", None) == "super"
     return on_super and node.attr in _SPECIAL_METHODS
 
@@ -122,7 +122,7 @@ def _jumps(tree: ast.Module) -> Problems:
 
 
 def _names(nodes: list[ast.AST], module: symtable.SymbolTable) -> Problems:
-    """Every name that reaches Python's builtins must be one of ours."""
+    """Every name that resolves to a Python builtin must be one that the library provides."""
     defined = {symbol.get_name() for symbol in module.get_symbols() if symbol.is_local()}
     missing, tables = set(), [module]
     while tables:
@@ -142,7 +142,7 @@ def _names(nodes: list[ast.AST], module: symtable.SymbolTable) -> Problems:
 
 
 def _imports_and_attributes(nodes: list[ast.AST]) -> Problems:
-    """Modules appear only as `module.name`, with a name that we know; other attributes are ours or the filter's."""
+    """A module may only be used as `module.name`. Any attribute must be defined by the library or the filter."""
     imported: dict[str, str] = {}
     for node in nodes:
         if isinstance(node, (ast.Import, ast.ImportFrom)):
@@ -180,7 +180,7 @@ def _imports_and_attributes(nodes: list[ast.AST]) -> Problems:
 
 
 def _attribute_getters(nodes: list[ast.AST], aliases: set[str]) -> Problems:
-    """attrgetter reaches attributes by text, so it must be called at once, on a plain name."""
+    """attrgetter looks attributes up by string, so it must be called directly, with one literal, allowed name."""
     allowed = set()
     for node in nodes:
         if isinstance(node, ast.Call) and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):

@@ -1,4 +1,4 @@
-"""Turning any value into what an operation needs: an array, a plain Python value, a sequence or a truth."""
+"""Converts any value to what an operation needs: an array, a plain Python value, a sequence or a condition."""
 
 import math
 from collections.abc import Iterator
@@ -77,7 +77,7 @@ def plain(value: Any, what: str = "this value") -> Any:
 
 
 def _by_cases(integer: Array, what: str) -> int:
-    """The operation under way is run once for each value that the integer may have."""
+    """Makes an integer that depends on the data concrete, by running the current operation once for each value."""
     running = machine()
     low, high = bounds(integer)
     low = low if math.isfinite(low) else min(high, 0)
@@ -132,7 +132,7 @@ def iterate(value: Any) -> Iterator[Any]:
     elif isinstance(value, (tuple, range, str, Stream)):
         items = value
     elif isinstance(value, frozenset) and all(type(item) is int and 0 <= item < 8 for item in value):
-        items = sorted(value)  # the order of any other set is an accident of hashing
+        items = sorted(value)  # the order of any other set depends on hashing
     else:
         raise Refused(f"cannot loop over {describe(value)}")
     for item in items:
@@ -164,7 +164,7 @@ def as_element(array: Array) -> Any:
 
 
 def truth(value: Any) -> Condition:
-    """What `if value` tests."""
+    """The condition that `if value` would test."""
     value = narrow(value)
     if isinstance(value, Choice):
         flag = machine().fork(value.condition, lambda: _flag(value.then), lambda: _flag(value.otherwise))

@@ -193,7 +193,7 @@ class Expressions:
 
 
 def _as_known(value: Any, holds: bool) -> Any:
-    """A boolean that was just tested, as a constant: `while data_test and i < 6` then ends for certain."""
+    """Replaces a boolean that was just tested by its known value, so that `while data_test and i < 6` must end."""
     if isinstance(value, Array) and value.kind == Kind.BOOL and value.form is not Form.ARRAY:
         return Array.constant(holds, value.form)
     return value

@@ -14,5 +14,5 @@ def read_source(path: Path) -> str:
     except OSError as error:
         raise Refused(f"cannot read {path}: {error.strerror}") from None
     encoding = "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    # A byte of another code page is harmless in a comment, and a syntax error with its line anywhere else.
+    # An undecodable byte is harmless in a comment. In code it gives a syntax error that names its line.
     return data.decode(encoding, errors="replace").replace("\r\n", "\n").replace("\r", "\n")

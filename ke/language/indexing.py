@@ -69,10 +69,10 @@ def update(array: Array, value: Array) -> None:
 
 
 def data_mask(array: Array, index: Any) -> Array | None:
-    """The index, if it is a mask over the whole array that depends on the data."""
+    """The index, if it is a mask of the array's full shape that depends on the data."""
     index = narrow(index)
-    whole = isinstance(index, Array) and index.kind == Kind.BOOL and index.shape == array.shape
-    return index if whole and index.values is None else None
+    is_full_mask = isinstance(index, Array) and index.kind == Kind.BOOL and index.shape == array.shape
+    return index if is_full_mask and index.values is None else None
 
 
 def converted(value: Any, target: Array) -> Array:
@@ -80,13 +80,13 @@ def converted(value: Any, target: Array) -> Array:
 
 
 def _parts(array: Array, index: Any) -> list[Any]:
-    """One plain index an axis, or an Array where it is an integer that depends on the data."""
+    """Splits an index into plain parts. An integer that depends on the data stays an Array."""
     index = settle(index)
     parts = []
     for part in map(settle, index if isinstance(index, tuple) else (index,)):
         if isinstance(part, (List, tuple)) and as_array(part).size:
             part = as_array(part)
-        if isinstance(part, slice):  # all ends past the array are one case
+        if isinstance(part, slice):  # clamped, so that all bounds past the end are one case
             last = max(array.shape, default=0)
             start, stop = (ar.minimum(end, last) if _is_computed(end) else end for end in (part.start, part.stop))
             part = slice(start, stop, part.step)
@@ -134,7 +134,7 @@ def _take(array: Array, index: Array, axis: int) -> Array:
 
 
 def decided(index: Array, length: int) -> np.ndarray:
-    """The index as plain integers; the operation under way is run once for each case."""
+    """The index as plain integers. The current operation is run once for each case."""
     limits.check_size([index.size, length])
     machine().raise_if(length == 0, IndexError, "an index is out of bounds")
     flags = ar.equal(ar.at(_wrapped(index, length), (..., None)), Array.constant(np.arange(length - 1))).refs

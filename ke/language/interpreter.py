@@ -1,4 +1,4 @@
-"""Interprets definitions, and with them a whole module."""
+"""Interprets function and class definitions, and the top level of a module."""
 
 import ast
 import inspect

@@ -13,14 +13,14 @@ DIMENSIONS = 6
 INTEGER_BITS = 256
 CALL_DEPTH = 24
 DATA_DEPENDENT_ROUNDS = 64  # of one loop whose end depends on the data
-ROUNDS_BEFORE_BREAK = 100  # the same for a long `for` loop with a way out
+ROUNDS_BEFORE_BREAK = 100  # the same, for a long `for` loop that can exit early
 INTEGER_CASES = 16  # of a size or a slice that depends on the data
-MASK_CASES = 6  # elements of a mask that selects, since each mask is a case of its own
+MASK_CASES = 6  # elements in a mask used as an index, since each possible mask is traced separately
 WORK = 110_000  # a unit is about one syntax node interpreted
 
 
 class TooLarge(Refused):
-    """A limit was passed. Unlike other refusals, it stands even on a path that the data may never take."""
+    """A limit was exceeded. Unlike other refusals, this applies even on a path that the data may never take."""
 
 
 def check_size(shape: Iterable[int]) -> None:

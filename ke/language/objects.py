@@ -77,7 +77,7 @@ def _bounded(items: Any) -> tuple:
 
 
 class Stream:
-    """A generator, zip, map and the like. Lazy as in Python; a second pass, which Python leaves empty, is refused."""
+    """A lazy iterator, such as a generator, zip or map. A second pass, which is empty in Python, is refused."""
 
     def __init__(self, start: Callable[[], Iterator[Any]], once: bool = True) -> None:
         self._start = start
@@ -94,7 +94,7 @@ class Stream:
 
 @dataclass(frozen=True, eq=False)
 class OpenRange:
-    """A rising range whose end depends on the data."""
+    """An increasing range whose end depends on the data."""
 
     start: int
     stop: Array
@@ -123,7 +123,7 @@ class Function:
     required: int  # how many of them have no default
     call: Callable[..., Any]
     keywords: Mapping[str, bool] = field(default_factory=dict)  # keyword-only parameters, and which have a default
-    body: Sequence[ast.AST] = ()  # its syntax nodes, less the insides of inner functions
+    body: Sequence[ast.AST] = ()  # its syntax nodes, without the bodies of inner functions
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,7 +199,7 @@ class Indexer:
 
 @dataclass(frozen=True, eq=False)
 class Eigenvalues:
-    """The one complex value. Beyond abs, real and imag it counts as real, and fails a track where it is not."""
+    """The only complex value. Except in abs, real and imag it is used as real, and a track fails if it is not."""
 
     real: Array
     imag: Array

@@ -7,7 +7,7 @@ import warnings
 
 _FILE = "<filter>"
 _lock = threading.RLock()  # before Python 3.11.8 and 3.12.2, two parses at once can raise SystemError
-warnings.filterwarnings("ignore", module=_FILE)  # for good, since `catch_warnings` is not for threads
+warnings.filterwarnings("ignore", module=_FILE)  # permanently, since `catch_warnings` is not thread-safe
 
 
 def syntax_tree(text: str) -> ast.Module:

@@ -51,7 +51,7 @@ def _bound(value: Any, name: str) -> Any:
 
 
 def own_nodes(body: Iterable[ast.AST]) -> Iterator[ast.AST]:
-    """The nodes of a body, less the insides of the functions and classes that it defines."""
+    """The nodes of a body, without the bodies of the functions and classes that it defines."""
     waiting = list(body)
     while waiting:
         node = waiting.pop()

@@ -6,7 +6,15 @@ from collections.abc import Callable, Iterator
 
 from ke.language import limits
 
-_SHAPED = {"zeros": 1, "ones": 1, "empty": 1, "full": 1, "arange": 1, "eye": 2, "identity": 2}  # the size's power
+_SHAPED = {
+    "zeros": 1,
+    "ones": 1,
+    "empty": 1,
+    "full": 1,
+    "arange": 1,
+    "eye": 2,
+    "identity": 2,
+}  # n gives n ** this elements
 _WAYS_OUT = (ast.Break, ast.Return, ast.Raise, ast.Yield)
 _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
     ast.Add: float.__add__,
@@ -19,15 +27,15 @@ _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
 def size_problems(nodes: list[ast.AST]) -> Iterator[tuple[int, str]]:
     """`nodes` has each parent before its children."""
     sizes: dict[ast.AST, float] = {}
-    leaves: set[ast.AST] = set()  # the nodes with a way out of a loop in them
+    can_exit: set[ast.AST] = set()  # the nodes that contain a break, return, raise or yield
     for node in reversed(nodes):
         if (size := _size(node, sizes)) is not None:
             sizes[node] = size
-        if isinstance(node, _WAYS_OUT) or not leaves.isdisjoint(ast.iter_child_nodes(node)):
-            leaves.add(node)
-        if isinstance(node, ast.While) and node not in leaves and sizes.get(node.test):
+        if isinstance(node, _WAYS_OUT) or not can_exit.isdisjoint(ast.iter_child_nodes(node)):
+            can_exit.add(node)
+        if isinstance(node, ast.While) and node not in can_exit and sizes.get(node.test):
             yield node.lineno, "this loop is endless"
-        elif isinstance(node, ast.For) and node not in leaves and isinstance(node.iter, ast.Call):
+        elif isinstance(node, ast.For) and node not in can_exit and isinstance(node.iter, ast.Call):
             if sizes.get(node.iter, 0) > limits.WORK:
                 yield node.lineno, "this loop is too long"
         elif isinstance(node, ast.Call) and _elements(node, sizes) > limits.ELEMENTS:

@@ -146,7 +146,7 @@ class Statements(Expressions):
         self._loop(node, ((self.test(node.test, scope), None) for _ in itertools.count()), scope)
 
     def _loop(self, node: ast.For | ast.While, turns: Iterator[tuple[Condition, Any]], scope: Scope) -> None:
-        """A turn is the condition for one more round, and its item."""
+        """Unrolls a loop. Each of `turns` is the condition for one more round, and that round's item."""
         running, broken, finished = machine(), object(), object()
         most = limits.DATA_DEPENDENT_ROUNDS if isinstance(node, ast.While) else limits.ROUNDS_BEFORE_BREAK
 
@@ -154,7 +154,7 @@ class Statements(Expressions):
             uncertain, exits = 0, len(running.exits)  # rounds that some tracks may not need
             for proceeds, item in turns:
                 running.fork(proceeds, lambda: None, lambda: running.leave(finished))
-                # Stop unrolling while there is work left for the rest of the step.
+                # Stop unrolling early enough to leave some of the work limit for the rest of the step.
                 if uncertain == most or (uncertain > 8 and running.work > limits.WORK * 0.7):
                     running.fail(f"the loop does not end within {uncertain} rounds")
                 if isinstance(node, ast.For):
@@ -175,7 +175,7 @@ class Statements(Expressions):
             machine().region(continued, lambda: self.execute(loop.body, scope))
         except limits.TooLarge as refusal:
             if refusal.reason.startswith("one step"):
-                machine().line = loop.lineno  # the outermost loop is the one to look at
+                machine().line = loop.lineno  # the error names the outermost loop
             raise
         finally:
             scope.loops.pop()

@@ -1,4 +1,4 @@
-"""The plots of one cell, and of one search."""
+"""The plots of one cell (runs that share their data), and of one search."""
 
 import numpy as np
 from matplotlib.axes import Axes

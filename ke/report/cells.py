@@ -49,7 +49,7 @@ class Cell:
 
     @cached_property
     def entries(self) -> list[Entry]:
-        """A baseline that several runs report alike comes once. A method's other runs are told apart by folder."""
+        """The table's rows. A baseline that is equal in several runs appears once; other repeats name their folder."""
         found: dict[tuple[str, str], tuple[str, Run]] = {}
         for run in sorted(self.runs, key=lambda run: not run.evidence):
             for method, row in run.results["rows"].items():
@@ -63,7 +63,7 @@ class Cell:
 
     @property
     def reference(self) -> Entry:
-        """What gains are over."""
+        """The entry that gains are measured against: okf, or else kf, or else the first with a score."""
         scored = [entry for entry in self.entries if "rmse" in entry.row]
         return min(scored, key=lambda entry: {"okf": 0, "kf": 1}.get(entry.method, 2))
 

@@ -44,7 +44,7 @@ class Plot:
     figure: Figure
 
     def address(self) -> str:
-        """For an img element, in which nothing can run."""
+        """The plot as an SVG data URL for an img element, in which no script can run."""
         buffer = io.BytesIO()
         self.figure.savefig(buffer, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
         self.figure.set_layout_engine("none")  # a second format need not lay it out again
@@ -80,7 +80,7 @@ def text(name: str) -> str:
 
 
 def legend(figure: Figure) -> None:
-    """One for all panels."""
+    """Adds one legend for all panels."""
     handles = {
         label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
@@ -89,7 +89,7 @@ def legend(figure: Figure) -> None:
 
 
 def logarithmic(axes: Axes, which: str) -> None:
-    """With plain numbers on the axis."""
+    """Makes an axis logarithmic, with plain numbers as its labels."""
     axes.set(**{f"{which}scale": "log"})
     axis, (low, high) = (axes.xaxis, axes.get_xlim()) if which == "x" else (axes.yaxis, axes.get_ylim())
     axis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))

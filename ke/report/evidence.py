@@ -19,7 +19,7 @@ _MOST_GROUPS = 1000
 
 
 def write_evidence(folder: Path, dataset: Dataset, estimates: dict[str, Estimates], facts: dict[str, Any]) -> None:
-    """Each group's squared errors, for paired tests across runs, and a few tracks. Every run has the same ones."""
+    """Writes each group's squared errors, for paired tests across runs, and sample tracks, the same in every run."""
     states = {name: value.x for name, value in estimates.items()}
     groups = groups_of(dataset) % _MOST_GROUPS
     sums = {name: groups.bincount(dataset.squared_errors(x).cpu()).tolist() for name, x in states.items()}
@@ -32,14 +32,14 @@ def write_evidence(folder: Path, dataset: Dataset, estimates: dict[str, Estimate
 
 
 def _sample(dataset: Dataset) -> list[int]:
-    """Spread over the longer half of the tracks."""
+    """A few tracks to plot, spread over the longer half of the tracks."""
     order = dataset.tracks.lengths.argsort(descending=True, stable=True).tolist()
     longer = order[: max(len(order) // 2, _TRACKS)]
     return longer[:: math.ceil(len(longer) / _TRACKS)]
 
 
 def _track(dataset: Dataset, track: int, measurements: Tensor, states: dict[str, Tensor]) -> dict[str, Any]:
-    """Positions from the second step on, with each estimate beside the state that it is of."""
+    """One track's positions from the second step on, with each estimate aligned with the state that it estimates."""
     first, ahead = int(dataset.tracks.starts[track]), dataset.ahead
     rows = torch.arange(first + 1, first + min(int(dataset.tracks.lengths[track]), _STEPS))
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def add_report(folder: Path, module: FilterModule, run: Any) -> None:
-    """Call it once results.json is written. `run` is the W&B run, or None."""
+    """Writes the evidence and, for a search, the report. Needs results.json. `run` is the W&B run, or None."""
     splits = module.benchmark.splits
     facts = {"train_tracks": len(splits.train), **module.evidence()}
     write_evidence(folder, module.dataset("test", splits.test), module.test_estimates, facts)
@@ -26,14 +26,14 @@ def add_report(folder: Path, module: FilterModule, run: Any) -> None:
 
         try:
             sections = write_report([folder], folder / "report.html")
-        except InputError as error:  # the results are worth more than the page
+        except InputError as error:  # a failed report must not fail the run
             print(f"No report was written: {error}")
         else:
             log_plots(run, sections)
 
 
 def log_alone(folder: Path, sections: list["Section"]) -> None:
-    """In a W&B run of their own."""
+    """Logs the plots in a W&B run of their own."""
     log_plots(wandb_logger(folder).experiment, sections)
     finish(failed=False)
 

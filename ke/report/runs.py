@@ -8,7 +8,7 @@ from typing import Any
 
 from ke.errors import InputError
 
-FORMAT = 1  # the newest of results.json, evidence.json and timing.json that can be read
+FORMAT = 1  # the newest format of results.json, evidence.json and timing.json that can be read
 _ATTEMPT_KEYS = ("id", "status", "train_rmse", "validation_rmse", "size")
 
 
@@ -28,7 +28,7 @@ def read_runs(paths: list[Path]) -> list[Run]:
 
 
 def read_timings(paths: list[Path]) -> list[dict[str, Any]]:
-    """What `reproduce` has measured."""
+    """The step timings that `reproduce` has measured."""
     files = [path / "timing.json" for path in paths]
     return [row for file in files if file.is_file() for row in _json(file).get("rows", [])]
 

@@ -111,7 +111,7 @@ def honesty(cells: list[Cell]) -> Plot | None:
         axes.axvline(honest, color="black", linewidth=0.8)
         axes.set_xlabel(label)
     for axes in own, scaled:
-        axes.plot([0.5, 2], [0, 0], alpha=0)  # the least span
+        axes.plot([0.5, 2], [0, 0], alpha=0)  # invisible; it sets the axis's minimum span
         logarithmic(axes, "x")
     gate.xaxis.set_major_formatter(PercentFormatter(1, 0))
     _rows(own, [cell.title for cell in cells])

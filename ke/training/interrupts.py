@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM only ask a run to stop. It does so where its state is whole."""
+"""Ctrl-C and SIGTERM only ask a run to stop. It stops at the next point where its state is consistent."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from lightning.pytorch.utilities import rank_zero_only
 
-# On SLURM, Lightning answers SIGUSR1 with a checkpoint from the middle of a step, which a search could not go on from.
+# On SLURM, Lightning answers SIGUSR1 with a checkpoint from the middle of a step, which a search cannot resume from.
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
 
@@ -28,7 +28,7 @@ _request = _Request()
 
 
 def received() -> int:
-    """The signal's number, or 0."""
+    """The number of the signal that asked the run to stop, or 0."""
     return _request.signum
 
 
@@ -52,14 +52,14 @@ def _handle(signum: int, frame: object) -> None:
 
 
 def catch() -> None:
-    """Only within `caught`, which puts the earlier handlers back."""
+    """Installs our handlers. Call it only within `caught`, which restores the earlier ones."""
     if threading.current_thread() is threading.main_thread():
         for signum in _SIGNALS:
             signal.signal(signum, _handle)
 
 
 def ignore() -> None:
-    """For a helper process, which gets the signals of its whole group and must leave them to its parent."""
+    """Ignores the signals in a helper process, which gets those of its process group but leaves them to its parent."""
     for signum in _SIGNALS:
         signal.signal(signum, signal.SIG_IGN)
 

@@ -1,4 +1,4 @@
-"""One progress bar for a whole run."""
+"""One progress bar for the entire run."""
 
 import sys
 from typing import Any

@@ -17,15 +17,15 @@ U = TypeVar("U")
 
 
 class Ranks:
-    """With one process, each method only calls the work."""
+    """Shares work and its results among the ranks. With one process, each method simply calls the work."""
 
     def __init__(self, rank: int = 0, size: int = 1) -> None:
         self.rank, self.size = rank, size
-        # Not the strategy's group: one rank may wait an hour for another's model, and NCCL would wait on the GPU.
+        # A separate gloo group: one rank may wait an hour for another's language model, and NCCL would wait on the GPU.
         self._group = dist.new_group(backend="gloo", timeout=timedelta(days=7)) if size > 1 else None
 
     def each(self, work: Callable[[], T]) -> list[T]:
-        """What the work gives on each rank. Bad input or an interruption on one is raised on all."""
+        """Runs the work on every rank and returns all results. Bad input or an interruption on one is raised on all."""
         if self.size == 1:
             return [work()]
         own: tuple[T] | Exception
@@ -33,10 +33,10 @@ class Ranks:
             own = (work(),)
         except (InputError, Interrupted) as error:
             own = error
-        meeting = dist.barrier(self._group, async_op=True)
-        while not meeting.is_completed():  # a blocking call would keep signal handlers from running
+        barrier = dist.barrier(self._group, async_op=True)
+        while not barrier.is_completed():  # a blocking call would keep signal handlers from running
             time.sleep(0.002)
-        meeting.wait()
+        barrier.wait()
         outcomes: list[Any] = [None] * self.size
         dist.all_gather_object(outcomes, own, self._group)
         for outcome in outcomes:
@@ -45,7 +45,7 @@ class Ranks:
         return [outcome for (outcome,) in outcomes]
 
     def first(self, work: Callable[[], T]) -> T:
-        """Done by rank 0 for all, since machines that round differently must not decide differently."""
+        """Runs the work on rank 0 and gives all ranks its result, so that rounding cannot make them disagree."""
         return self.each(work if self.rank == 0 else lambda: None)[0]  # type: ignore[return-value]
 
     def share(self, items: Sequence[T]) -> Sequence[T]:

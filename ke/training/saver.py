@@ -1,4 +1,4 @@
-"""Saves checkpoints wherever a run can go on from, and stops there if a signal has asked it to."""
+"""Saves a checkpoint at each point that a run can resume from, and stops there if a signal has asked it to."""
 
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,14 @@ from ke.training import interrupts
 
 
 class Saver(Checkpoint):
-    """A module holds its best filter, so best.ckpt is a copy of last.ckpt. With no folder it only stops."""
+    """best.ckpt is a copy of last.ckpt, as a module keeps its best filter. With no folder, it only checks signals."""
 
     def __init__(self, folder: Path | None) -> None:
         self.folder = folder
         self.best_model_path = ""
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        """Lightning has just set its own handler, whose broadcast would cut into the ranks' exchanges."""
+        """Replaces the signal handler that Lightning has just set, whose broadcast would disrupt our collectives."""
         interrupts.catch()
 
     def on_test_start(self, trainer: Trainer, module: LightningModule) -> None:
@@ -29,7 +29,7 @@ class Saver(Checkpoint):
             self._save(trainer, module)
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *args: Any) -> None:
-        # From a checkpoint of an epoch's last step, Lightning would go on without that epoch's end.
+        # Resuming from an epoch's last step, Lightning would skip that epoch's end hooks.
         last = trainer.is_last_batch or trainer.should_stop or trainer.global_step == trainer.max_steps
         if module.resumes_mid_epoch and not last:
             self._save(trainer, module)
@@ -38,11 +38,11 @@ class Saver(Checkpoint):
         self._save(trainer, module)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        if not self.best_model_path:  # a run with no budget left may still have finished its filter
+        if not self.best_model_path:  # a run resumed with no budget left may still have polished its filter
             self._save(trainer, module)
 
     def on_save_checkpoint(self, trainer: Trainer, module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        """Between epochs Lightning's counters are half moved, and it would skip an epoch's number on resuming."""
+        """Completes Lightning's half-updated counters between epochs, or a resumed run would skip an epoch number."""
         loop = checkpoint["loops"]["fit_loop"]
         epochs, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
         done = epochs["total"]["processed"]

@@ -1,4 +1,4 @@
-"""Weights & Biases, which mirrors the run folder. Without a login it stays offline, and its faults end no run."""
+"""Mirrors the run folder to Weights & Biases. Without a login it stays offline, and its errors never end a run."""
 
 import contextlib
 import netrc
@@ -14,18 +14,18 @@ from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
 
 _UPLOAD_SECONDS = 300.0
-_told: set[str] = set()
+_reported: set[str] = set()
 
 
 @contextlib.contextmanager
 def tolerated() -> Iterator[None]:
-    """For anything that calls W&B. Each cause is told once."""
+    """Catches any error from W&B, and prints each distinct cause once."""
     try:
         yield
     except Exception as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())[:200]
-        if cause not in _told:
-            _told.add(cause)
+        if cause not in _reported:
+            _reported.add(cause)
             print(f"W&B failed, and the run folder stays complete without it. {cause}", file=sys.stderr)
 
 
@@ -34,7 +34,7 @@ class _Logger(WandbLogger):
 
     @property
     def experiment(self) -> Any:
-        """A run that cannot start online is kept offline. None if that fails too."""
+        """The W&B run. If it cannot start online it starts offline, and if that fails too this is None."""
         if not self._given_up:
             with tolerated():
                 return super().experiment
@@ -56,7 +56,7 @@ class _Logger(WandbLogger):
 
 
 def wandb_logger(folder: Path, run_id: str | None = None) -> WandbLogger:
-    """With an id it goes on with that run."""
+    """A W&B logger for the run folder. Given an id, it resumes that W&B run."""
     offline = not _logged_in() and os.environ.get("WANDB_MODE") != "disabled"
     os.environ.setdefault("WANDB_SILENT", "true")  # we say where the run is ourselves
     if offline:
@@ -91,7 +91,7 @@ def wandb_run(trainer: Trainer) -> Any:
 
 
 def log_results(run: Any, results: dict[str, Any], files: dict[str, Path]) -> None:
-    """`files` are by artifact type."""
+    """Logs the results table, and uploads `files`, whose keys are artifact types."""
     rows = results["rows"]
     columns = ["rmse", "stderr", "mean_error", "gain", "z", "proposer", "refused"]
     data = [[name, *map(row.get, columns)] for name, row in rows.items()]
@@ -111,7 +111,7 @@ def finish(failed: bool) -> None:
     with tolerated():
         wandb.finish(exit_code=int(failed))
     with tolerated():
-        wandb.teardown()  # left to its exit handler, a service that has died gives a traceback
+        wandb.teardown()  # in W&B's own exit handler, a dead service would print a traceback
 
 
 @tolerated()

@@ -21,13 +21,13 @@ class Engine:
             raise InputError(f"vLLM could not start {model}: {error}") from error
 
     def completions(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Completion]]:
-        """All prompts are decoded together. A vLLM without `enqueue_chat` gives none before it has all."""
-        return self._as_they_end(prompts) if hasattr(self._llm, "enqueue_chat") else self._all_at_once(prompts)
+        """Decodes all prompts together. If vLLM lacks `enqueue_chat`, nothing is yielded until all have finished."""
+        return self._as_completed(prompts) if hasattr(self._llm, "enqueue_chat") else self._all_at_once(prompts)
 
     def close(self) -> None:
         self._closed = True
 
-    def _as_they_end(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Completion]]:
+    def _as_completed(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Completion]]:
         waiting = {}
         for index, prompt in enumerate(prompts):
             if names := self._unless_overlong(self._llm.enqueue_chat, [prompt]):
@@ -80,7 +80,7 @@ def _import_vllm() -> Any:
 
 
 def _make_llvmlite_inspectable() -> None:
-    """At start-up vLLM calls vars() on all that any module holds, and llvmlite's library answers with a C function."""
+    """Makes vars() work on llvmlite's library object, since vLLM calls it on every module's globals at start-up."""
     getattr(llvmlite.binding.ffi.lib, "_fntab", {})["__dict__"] = {}
 
 

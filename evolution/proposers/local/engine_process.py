@@ -16,11 +16,20 @@ from ke.errors import InputError
 from ke.training import interrupts
 from ke.training.watch import end_with
 
-_OF_THE_JOB = ("RANK", "LOCAL_RANK", "NODE_RANK", "GROUP_RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE", "MASTER_", "TORCHEL")
+_DISTRIBUTED_ENV = (
+    "RANK",
+    "LOCAL_RANK",
+    "NODE_RANK",
+    "GROUP_RANK",
+    "WORLD_SIZE",
+    "LOCAL_WORLD_SIZE",
+    "MASTER_",
+    "TORCHEL",
+)
 
 
-class EngineApart:
-    """It takes the place of an `Engine`, and ends with its rank."""
+class EngineProcess:
+    """An `Engine` in a child process, which ends when its rank does."""
 
     def __init__(self, model: str, engine_args: dict[str, Any], sampling: dict[str, Any]) -> None:
         gpus = engine_args.get("tensor_parallel_size", 1) * engine_args.get("pipeline_parallel_size", 1)
@@ -70,7 +79,7 @@ def own_gpus(count: int) -> str | None:
 def _serve(pipe: Connection, parent: int, gpus: str | None, settings: tuple) -> None:
     interrupts.ignore()
     end_with(parent)
-    for name in [name for name in os.environ if name.startswith(_OF_THE_JOB)]:
+    for name in [name for name in os.environ if name.startswith(_DISTRIBUTED_ENV)]:
         del os.environ[name]
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # a further process would outlive a kill, and keep the GPU
     if gpus:

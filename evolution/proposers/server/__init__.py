@@ -1,1 +1,1 @@
-"""How the OpenAI proposer talks to its server, and bears with its faults."""
+"""How the OpenAI proposer talks to its server, and handles the server's failures."""

@@ -43,7 +43,7 @@ class Background:
         def cancel() -> None:
             for task in tasks:
                 if not task.cancel() and not task.cancelled():
-                    task.exception()  # or asyncio would log it as overlooked
+                    task.exception()  # otherwise asyncio logs it as never retrieved
 
         def results() -> Iterator[tuple[int, T]]:
             try:

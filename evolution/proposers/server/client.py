@@ -19,7 +19,7 @@ LISTING_SECONDS = 30.0
 _NOT_THE_API = "sent something that is not a reply of the OpenAI API"
 
 Kind = Literal[
-    "passing",  # may well work next time
+    "passing",  # temporary: a retry may succeed
     "unreachable",  # nothing took the connection
     "page",  # a web page came back
     "setting",  # the address or the model's name is not known there
@@ -31,7 +31,7 @@ Kind = Literal[
 @dataclass(frozen=True)
 class Fault:
     kind: Kind
-    cause: str  # goes on from "the server"
+    cause: str  # completes a sentence that starts with "the server"
     retry_after: float | None = None  # seconds
     tokens: int = 0
     prompt_tokens: int = 0
@@ -73,7 +73,7 @@ class Client:
     async def _exchange(self, body: dict[str, Any] | None, seconds: float) -> Any:
         """The answer's JSON, or a Fault."""
         try:
-            async with asyncio.timeout(seconds):  # the library's own starts again with each byte
+            async with asyncio.timeout(seconds):  # the library's own timeout restarts with each byte
                 if body is None:
                     data = await self._api.get("/models", cast_to=bytes)
                 else:
@@ -112,7 +112,7 @@ class Client:
         return Fault("passing" if passing else "rejected", f"answered {status}: {words}")
 
     def _quote(self, words: object) -> str:
-        """On one short line, with nothing in it that a terminal would obey."""
+        """The server's words on one short line, without the key or terminal control characters."""
         line = " ".join(without_key(str(words), self._key).split())[:300]
         return "".join(character if character.isprintable() else "?" for character in line)
 

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from ke.errors import InputError
 
 DEFAULT_URL = "http://127.0.0.1:8000/v1"
-_PIECE = 12  # characters of a key that are hidden even without the rest, since an echo may be cut or escaped
+_PIECE = 12  # any run of this many characters of the key is hidden, since an echo may be cut or escaped
 _PLACEHOLDER = 5  # a key this short is a word like `x` or `EMPTY`, and hiding it would damage the filters
 
 

@@ -13,8 +13,8 @@ from evolution.proposers.server.client import Client, Fault
 from ke.errors import InputError
 
 RETRIES = 3  # of a request that fails while the server is up
-OUTAGES = 3  # that one request may sit through, since it may be what brings the server down
-SUSPECT = 8  # requests that fail, with none answered since they were made, before the server is blamed
+OUTAGES = 3  # the most that one request waits through, since it may be what brings the server down
+SUSPECT = 8  # the server counts as down once this many requests fail with no answer in between
 FIRST_WAIT, LONGEST_WAIT, LONGEST_RETRY_AFTER = 1.0, 10.0, 60.0  # seconds
 
 _log = logging.getLogger(__name__)
@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 class _Silence:
     """The time since the server's last answer."""
 
-    failed: set[object] = field(default_factory=set)  # requests that were made in it
+    failed: set[object] = field(default_factory=set)  # the failed requests that were made in this time
     deadline: float | None = None  # set once the server seems to be down
 
 
@@ -34,11 +34,11 @@ class Session:
     def __init__(self, client: Client, concurrency: int, patience: float) -> None:
         self._client, self._patience = client, patience
         self._slots = asyncio.Semaphore(concurrency)
-        self._answered = False  # ever; until then a fault is more likely a wrong setting
-        self._lists = False  # whether it has ever listed its models
+        self._answered = False  # whether it has ever answered; until then a wrong setting is the likely fault
+        self._has_listed = False  # whether it has ever listed its models
         self._silence = _Silence()
         self._open = 0
-        self._settled = asyncio.Event()  # pulses when an exchange ends
+        self._exchange_ended = asyncio.Event()  # wakes its waiters whenever an exchange ends
         self._tokens = self._prompt_tokens = 0  # spent on the check, and charged to the next reply
 
     async def find_model(self, wanted: str | None) -> str:
@@ -50,12 +50,12 @@ class Session:
                 names = await self._client.models()
         if isinstance(names, Fault):
             if wanted is None or names.kind == "unreachable":
-                raise InputError(self._sentence(names.cause))
+                raise InputError(self._message(names.cause))
             names = []
-        self._lists |= bool(names)
+        self._has_listed |= bool(names)
         listed = ", ".join(names[:10]) or "none"
         if wanted is None and len(names) != 1:
-            raise InputError(self._sentence(f"has {len(names)} models ({listed}); choose with --model.proposer.model"))
+            raise InputError(self._message(f"has {len(names)} models ({listed}); choose with --model.proposer.model"))
         if wanted is not None and wanted not in names:
             try:
                 await self._try_out(wanted)
@@ -93,7 +93,7 @@ class Session:
         body = {"model": model, "messages": [{"role": "user", "content": "Hello"}], "max_tokens": 1, "seed": 0}
         completion = await self.complete(body)
         if completion.problem:
-            raise InputError(self._sentence(completion.problem.removeprefix("the server ")))
+            raise InputError(self._message(completion.problem.removeprefix("the server ")))
         self._tokens, self._prompt_tokens = completion.tokens, completion.prompt_tokens
 
     async def _chat(self, body: dict[str, Any]) -> Completion | Fault:
@@ -102,8 +102,8 @@ class Session:
             outcome = await self._client.chat(body)
         finally:
             self._open -= 1
-            self._settled.set()
-            self._settled.clear()
+            self._exchange_ended.set()
+            self._exchange_ended.clear()
         if isinstance(outcome, Completion):
             self._answered = True
             self._silence = _Silence()
@@ -111,35 +111,35 @@ class Session:
 
     async def _is_down(self, fault: Fault) -> bool:
         """Whether the server is at fault, and not the request. Raises if there is no hope."""
-        silence, cause = self._silence, self._sentence(fault.cause)
+        silence, cause = self._silence, self._message(fault.cause)
         hopeless = ServerDown(cause) if self._answered else InputError(cause)
-        wrong_setting = fault.kind == "setting" or (fault.kind in ("unreachable", "page") and not self._lists)
+        wrong_setting = fault.kind == "setting" or (fault.kind in ("unreachable", "page") and not self._has_listed)
         if fault.kind == "account" or (wrong_setting and not self._answered):
             raise hopeless
         if fault.kind == "rejected":
-            if (len(silence.failed) >= SUSPECT or not self._answered) and await self._lasts(silence):
+            if (len(silence.failed) >= SUSPECT or not self._answered) and await self._stays_silent(silence):
                 raise hopeless
             return False
-        if not (fault.kind == "unreachable" or len(silence.failed) >= SUSPECT or await self._lists_nothing()):
+        if not (fault.kind == "unreachable" or len(silence.failed) >= SUSPECT or await self._listing_fails()):
             return False
         if silence.deadline is None:
             silence.deadline = time.monotonic() + self._patience
             _log.warning("%s. Trying again for up to %g seconds.", cause.rstrip("."), self._patience)
-        if time.monotonic() >= silence.deadline and await self._lasts(silence):
-            raise ServerDown(self._sentence(f"has been down for {self._patience:g} seconds. It {fault.cause}"))
+        if time.monotonic() >= silence.deadline and await self._stays_silent(silence):
+            raise ServerDown(self._message(f"has been down for {self._patience:g} seconds. It {fault.cause}"))
         return True
 
-    async def _lists_nothing(self) -> bool:
-        """Asking for the list of models is free, and tells a server that is down from a request that it dislikes."""
-        return self._lists and isinstance(await self._client.models(), Fault)
+    async def _listing_fails(self) -> bool:
+        """Whether listing the models fails too. That is free, and tells a server that is down from a bad request."""
+        return self._has_listed and isinstance(await self._client.models(), Fault)
 
-    async def _lasts(self, silence: _Silence) -> bool:
-        """Waits for the exchanges that are open, since a slow model may yet answer one."""
+    async def _stays_silent(self, silence: _Silence) -> bool:
+        """Whether the silence outlasts the open requests. It waits for them, since a slow model may yet answer one."""
         while self._open and self._silence is silence:
-            await self._settled.wait()
+            await self._exchange_ended.wait()
         return self._silence is silence
 
-    def _sentence(self, cause: str) -> str:
+    def _message(self, cause: str) -> str:
         return f"The server at {self._client.url} {cause}"
 
 

@@ -9,10 +9,10 @@ from ke.data.system import System
 
 @dataclass(frozen=True)
 class Blocks:
-    """By axis, "n" for the state and "m" for the measurement."""
+    """The blocks of the state and the measurement. Dicts are keyed by axis: "n" is the state, "m" the measurement."""
 
     dimensions: int
-    spatial: dict[str, list[str]]  # the names of slices: the position, its derivatives, and where it is read
+    spatial: dict[str, list[str]]  # slice names: the position, its derivatives and the measured position
     others: dict[str, list[int]]  # the remaining components
     definition: str  # the line that defines those names
 

@@ -13,7 +13,7 @@ from ke.language.parsing import expression
 
 
 def cross(program: Program, donor: Program, problem: Problem, rng: random.Random) -> None:
-    """Takes the donor apart."""
+    """Moves one of the donor's adjustments into the program. Both are modified."""
     known = {outline(statement) for statement in program.body}
     novel = [i for i, statement in enumerate(donor.body[:-1]) if outline(statement) not in known]
     chosen = pick(rng, ((i, is_adjustment(donor, i)) for i in novel))
@@ -23,7 +23,7 @@ def cross(program: Program, donor: Program, problem: Problem, rng: random.Random
     _move_memory(statements, donor, program, problem.memory_size)
     _rename(statements, [target_of(donor.body[i]) for i in indices if i != chosen], donor, program)
     if problem.fitted:
-        _switch_off(donor.body[chosen])
+        _make_neutral(donor.body[chosen])
     for anchor, statement in zip(anchors, statements, strict=True):
         program.body.insert(program.body.index(anchor), statement)
     defined = program.names() & {getattr(node, "name", None) or target_of(node) for node in program.prelude}
@@ -52,7 +52,7 @@ def _needs(donor: Program, index: int, program: Program) -> set[int]:
 
 
 def _anchor(program: Program, donor: Program, index: int, moving: list[int]) -> ast.stmt:
-    """The next statement that both filters have."""
+    """The program's statement to insert before: the donor's next one that both filters have, or else the return."""
     ours = {outline(statement): statement for statement in reversed(program.body)}
     later = (
         outline(donor.body[i])
@@ -90,8 +90,8 @@ def _rename(statements: list[ast.stmt], own: list[str | None], donor: Program, p
             node.id = names.get(node.id, node.id)
 
 
-def _switch_off(statement: ast.stmt) -> None:
-    """Its constants were fitted along with the donor's noise. Where we know the neutral ones, it starts from those."""
+def _make_neutral(statement: ast.stmt) -> None:
+    """Resets the constants to neutral values where those are known, as they were fitted with the donor's Q and R."""
     powers = [node for node in ast.walk(statement) if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)]
     powers = [node for node in powers if floats(node.right)]
     adds = isinstance(statement, ast.AugAssign) and isinstance(statement.op, ast.Add)

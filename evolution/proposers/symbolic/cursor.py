@@ -1,4 +1,4 @@
-"""A place in a step where a new part can go, and the material that is at hand there."""
+"""A place in a step where a new part can be inserted, and the variables that are available there."""
 
 import ast
 import random
@@ -50,7 +50,7 @@ class Vector(NamedTuple):
 
 
 class Cursor:
-    """Just before one statement of the body."""
+    """An insertion point, just before one statement of the step's body."""
 
     def __init__(self, program: Program, index: int, problem: Problem, rng: random.Random) -> None:
         self.program, self.index, self.problem, self.rng = program, index, problem, rng
@@ -63,7 +63,7 @@ class Cursor:
         self.index += 1
 
     def end(self) -> "Cursor":
-        """Before the return, where everything has been computed."""
+        """A cursor just before the return, where everything has been computed."""
         return Cursor(self.program, len(self.program.body) - 1, self.problem, self.rng)
 
     def having(self, role: Role) -> list[str]:
@@ -88,8 +88,8 @@ class Cursor:
         return self.having(SIGNAL)
 
     def part(self, name: str, axis: str, block: str) -> str:
-        whole = len(self.blocks.spatial[axis]) == 1 and not self.blocks.others[axis]
-        return name if whole else f"{name}[{block}]"
+        is_only_block = len(self.blocks.spatial[axis]) == 1 and not self.blocks.others[axis]
+        return name if is_only_block else f"{name}[{block}]"
 
     def vectors(self) -> list[Vector]:
         found, spatial = [], self.blocks.spatial
@@ -109,7 +109,7 @@ class Cursor:
         return found
 
     def remember(self, count: int, scalar: bool) -> str:
-        """Free slots of memory."""
+        """Finds `count` free slots of memory, and returns the code that indexes them."""
         slots = memory.free_slots(self.program, count, self.problem.memory_size, set())
         if slots is None:
             raise Inapplicable

@@ -1,4 +1,4 @@
-"""The general parts that a filter is built from. Each changes one variable, and enters as no change at all."""
+"""The general parts that a filter is built from. Each changes one variable, and starts with little or no effect."""
 
 import ast
 from collections.abc import Callable
@@ -26,7 +26,7 @@ def _maybe_varying(cursor: Cursor, constant: str, chance: float) -> str:
 
 
 def _direction(cursor: Cursor, axis: str) -> Vector:
-    """The state's own noise tends to follow its motion, and a sensor's its line of sight; but any may be tried."""
+    """Picks a direction, favouring the velocity for process noise and the line of sight for measurement noise."""
     likely = "speed" if axis == "n" else "distance"
     return pick(cursor.rng, ((vector, 5 if vector.name == likely else 1) for vector in cursor.vectors()))
 
@@ -36,7 +36,7 @@ def scale(cursor: Cursor, name: str) -> None:
 
 
 def stretch_covariance(cursor: Cursor, name: str) -> None:
-    """One deviation along a vector and another across it."""
+    """Scales a covariance by one factor along a vector and by another across it."""
     axis = cursor.roles[name].axes[0]
     blocks, direction = cursor.blocks.spatial[axis], _direction(cursor, axis)
     if not blocks or cursor.blocks.dimensions == 1:
@@ -59,7 +59,7 @@ def scale_block(cursor: Cursor, name: str) -> None:
 
 
 def widen(cursor: Cursor, name: str) -> None:
-    """More doubt in the direction of the last error."""
+    """Inflates a covariance along the latest innovation or state correction."""
     errors = cursor.corrections() if cursor.roles[name].axes == "nn" else cursor.innovations()
     error = pick(cursor.rng, ((error, 1) for error in errors))
     cursor.add(f"{name} = {name} + {cursor.between(0.01, 0.05)} * np.outer({error}, {error})")
@@ -96,7 +96,7 @@ def rescale_component(cursor: Cursor, name: str) -> None:
 
 
 def pull(cursor: Cursor, name: str) -> None:
-    """Towards the origin, the more the less is known: what a prior on the state does."""
+    """Shrinks the state towards the origin in proportion to P, as a prior on the state would."""
     _, _, _, R, _, P, _ = cursor.program.parameters[:7]
     blocks = cursor.blocks.spatial["n"][bool(cursor.problem.system.floating) :]  # the first is the position
     block = pick(cursor.rng, ((block, 1) for block in blocks))
@@ -104,7 +104,7 @@ def pull(cursor: Cursor, name: str) -> None:
 
 
 def soften(cursor: Cursor, name: str) -> None:
-    """A robust function of each channel on its own."""
+    """Applies a robust weight to each channel of a measurement-sized vector separately."""
     deviations = f"{name} ** 2 / np.diag({cursor.measurement_covariance()})"
     cursor.add(f"{name} = {name} * (1 + {cursor.between(0.05, 1)} * {deviations}) ** {cursor.zero()}")
 

@@ -79,7 +79,7 @@ class _Editor:
         return source
 
     def _add_part(self, program: Program) -> None:
-        """Just before a statement that uses the variable, which is where the most is known."""
+        """Inserts a part just before a statement that uses its variable, where the most variables are available."""
         _, _, Q, R, _, _, z = program.parameters[:7]
         places: dict[str, list[tuple[int, Role]]] = {}
         for index, roles in enumerate(roles_along(program, len(program.body) - 1)):
@@ -114,7 +114,7 @@ class _Editor:
         number.value = float(f"{number.value * 2 ** self.rng.gauss(0, 0.5):.3g}")
 
     def _finished(self, program: Program) -> str:
-        """With the definitions that the new parts use."""
+        """The program's tidied source, with the definitions that its new parts use."""
         blocks = Blocks.of(self.problem.system)
         used, present = reads(program.function), {outline(node) for node in program.prelude}
         definitions = [

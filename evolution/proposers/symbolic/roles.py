@@ -1,4 +1,4 @@
-"""What each variable of a step is, by its axes and its units, whatever it is called."""
+"""Infers the role of each variable of a step from its axes and units, whatever it is called."""
 
 import ast
 from typing import NamedTuple
@@ -30,7 +30,7 @@ def roles_before(program: Program, index: int) -> dict[str, Role]:
 
 
 def roles_along(program: Program, end: int) -> list[dict[str, Role]]:
-    """The roles before each statement, up to that one."""
+    """The roles before each statement, up to and including statement `end`."""
     along = [{name: role for name, role in zip(program.parameters, _ARGUMENTS, strict=False) if name != "h_fun"}]
     for statement in program.body[:end]:
         roles, target = dict(along[-1]), target_of(statement)

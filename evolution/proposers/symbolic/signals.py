@@ -19,7 +19,7 @@ def length_factor(cursor: Cursor, vector: Vector) -> str:
 def _signal(cursor: Cursor) -> str:
     if cursor.signals() and cursor.rng.random() < 0.35:
         return cursor.rng.choice(cursor.signals())
-    return _defined(cursor, *pick(cursor.rng, [(_present, 6), (_recent, 3), (_age, 1)])(cursor))
+    return _defined(cursor, *pick(cursor.rng, [(_current_measure, 6), (_averaged_measure, 3), (_age, 1)])(cursor))
 
 
 def _defined(cursor: Cursor, name: str, measure: str) -> str:
@@ -29,8 +29,8 @@ def _defined(cursor: Cursor, name: str, measure: str) -> str:
     return name
 
 
-def _present(cursor: Cursor) -> Measure:
-    measures = [(_surprise, 3), (_length, 6), (_doubt, 2), (_alignment, 1.5), (_component, 1.5)]
+def _current_measure(cursor: Cursor) -> Measure:
+    measures = [(_nis, 3), (_length, 6), (_variance_ratio, 2), (_alignment, 1.5), (_component, 1.5)]
     return pick(cursor.rng, [*measures, (_input, 5 * bool(cursor.problem.system.inputs))])(cursor)
 
 
@@ -41,8 +41,8 @@ def _input(cursor: Cursor) -> Measure:
     return "input_size", f"u[{pick(cursor.rng, ((i, not period) for i, period in enumerate(periods)))}] ** 2"
 
 
-def _surprise(cursor: Cursor) -> Measure:
-    """The innovation in the metric of a covariance."""
+def _nis(cursor: Cursor) -> Measure:
+    """The NIS: the squared innovation, normalised by a measurement covariance."""
     y = pick(cursor.rng, ((name, 1) for name in cursor.innovations()))
     _, H, _, R, _, P, _ = cursor.program.parameters[:7]
     derived = [name for name in cursor.covariances("m") if name != R]
@@ -56,13 +56,13 @@ def _variance(cursor: Cursor, name: str, axis: str, block: str) -> str:
 
 def _length(cursor: Cursor, vector: Vector | None = None) -> Measure:
     vector = vector or pick(cursor.rng, ((vector, 1) for vector in cursor.vectors()))
-    fixed = cursor.program.parameters[2:4]  # Q and R are the steadier yardsticks
+    fixed = cursor.program.parameters[2:4]  # Q and R vary less, so they are the preferred scales
     scale = pick(cursor.rng, ((name, 3 if name in fixed else 1) for name in cursor.covariances(vector.axis)))
     return vector.name, f"np.sum({vector.text} ** 2) / {_variance(cursor, scale, vector.axis, vector.block)}"
 
 
-def _doubt(cursor: Cursor) -> Measure:
-    """One covariance against another."""
+def _variance_ratio(cursor: Cursor) -> Measure:
+    """The ratio of the traces of two covariance blocks, the first from P."""
     variances = [
         _variance(cursor, name, axis, block)
         for axis in "nm"
@@ -89,15 +89,15 @@ def _component(cursor: Cursor) -> Measure:
 
 
 def running_average(cursor: Cursor, source: Cursor, value: str, count: int, scalar: bool) -> str:
-    """Keeps an average of a value at `source` in memory, for use at `cursor`. It is stable for any fitted length."""
+    """Keeps a running average of `value`, updated at `source` and read at `cursor`. Any fitted window is stable."""
     slots = cursor.remember(count, scalar)
     source.add(f"{slots} += ({value} - {slots}) / (1 + {cursor.between(0.5, 8)})")
     return slots
 
 
-def _recent(cursor: Cursor) -> Measure:
+def _averaged_measure(cursor: Cursor) -> Measure:
     source = cursor if cursor.innovations() and cursor.rng.random() < 0.5 else cursor.end()
-    name, measure = pick(cursor.rng, [(_surprise, 3), (_length, 2), (_component, 1.5), (_alignment, 0.5)])(source)
+    name, measure = pick(cursor.rng, [(_nis, 3), (_length, 2), (_component, 1.5), (_alignment, 0.5)])(source)
     if name in ("distance", "speed"):  # these change slowly anyway
         raise Inapplicable
     return f"recent_{name}", running_average(cursor, source, measure, 1, scalar=True)

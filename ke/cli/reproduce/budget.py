@@ -20,7 +20,7 @@ class Budget:
     studies: dict[str, dict[str, list[str]]]
 
     def studies_cell(self, study: str, *cell: str) -> bool:
-        """A cell is a benchmark, a task and a method."""
+        """Whether the study includes the cell, which is a benchmark, a task and a method."""
         wanted = self.studies.get(study)
         return wanted is not None and all(one in wanted.get(axis, [one]) for axis, one in zip(_AXES, cell, strict=True))
 

@@ -18,7 +18,7 @@ _PRINTED = {("mot", "nsp"), ("doppler_free", "se"), ("doppler_free", "nsp")}
 
 @dataclass(frozen=True)
 class Job:
-    name: str  # its folder in the reproduction's
+    name: str  # its folder, relative to the reproduction's
     method: str
     words: list[str]  # the command, without --out
     tests: "Job | None" = None  # the job whose checkpoint it needs

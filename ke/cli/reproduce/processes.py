@@ -13,7 +13,7 @@ _SLOW_IMPORTS = ("lightning.pytorch.cli", "torch._dynamo", "wandb", "ke.cli.run"
 
 
 def preload(modules: Iterable[str]) -> None:
-    """Importing takes longer than many a cell, so it is done once, in the server that the processes fork from."""
+    """Imports slow modules once, in the fork server, because importing takes longer than many cells do."""
     if "forkserver" in multiprocessing.get_all_start_methods():
         multiprocessing.set_forkserver_preload([*_SLOW_IMPORTS, *modules])
 

@@ -43,7 +43,7 @@ def reproduce(plan: Plan, runner: Runner, datasets: Path) -> None:
 
 
 def _time(runner: Runner, runs: list[str]) -> None:
-    """Last and alone, so that no other run disturbs it."""
+    """Times the fitted methods. It runs last and alone, so that no other run disturbs it."""
     out = runner.out
     try:
         measured = json.loads((out / "timing.json").read_bytes())["runs"]

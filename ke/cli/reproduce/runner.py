@@ -20,7 +20,7 @@ class Runner:
         self.failures: dict[str, str] = {}
 
     def finished(self, job: Job) -> bool:
-        """Raises InputError if its folder is of another command, whose results would pass for this one's."""
+        """Whether the job has finished. Raises InputError if its folder holds the results of a different command."""
         folder = self.out / job.name
         try:
             state = json.loads((folder / "job.json").read_bytes())
@@ -68,7 +68,7 @@ class Runner:
         if job.tests:
             words += ["--ckpt_path", str(self.out / job.tests.name / "checkpoints" / "best.ckpt")]
         elif last.exists():
-            words += ["--ckpt_path", str(last)]  # its own flags vouch for the saved config
+            words += ["--ckpt_path", str(last)]  # the job's flags make the saved config trusted
         if not job.tests and takes_proposer(job.method) and threads < self.cores:
             words += ["--model.workers", str(threads)]
         names = {"WANDB_NAME": job.name, "WANDB_RUN_GROUP": self.out.resolve().name}

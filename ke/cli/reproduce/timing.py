@@ -17,7 +17,7 @@ from ke.training.module import FilterModule
 
 FORMAT = 1
 _TRACKS, _STEPS = 200, 500
-_SECONDS = 0.3  # of repeats, of which the fastest counts
+_SECONDS = 0.3  # spent on repeats; the fastest repeat counts
 
 
 @torch.no_grad()
@@ -47,7 +47,7 @@ def _test_tracks(settings: str) -> tuple[str, Tracks]:
 
 
 def _ways_to_run(module: FilterModule, dataset: Dataset) -> Iterator[tuple[str, Callable[[Dataset], Any]]]:
-    """A filter also runs on torch, which is the fair comparison with a network."""
+    """Each engine to time, with its function. A filter also runs on torch, for a fair comparison with a network."""
     fitted = module.filters.get(module.method)
     if fitted is None:
         yield "torch", functools.partial(module.estimates, module.method)
@@ -59,7 +59,7 @@ def _ways_to_run(module: FilterModule, dataset: Dataset) -> Iterator[tuple[str, 
 
 def _microseconds_a_step(estimate: Callable[[Dataset], Any], dataset: Dataset) -> float:
     times: list[float] = []
-    while len(times) < 3 or sum(times) - max(times) < _SECONDS:  # the slowest may have compiled
+    while len(times) < 3 or sum(times) - max(times) < _SECONDS:  # the slowest may include compilation
         began = time.perf_counter()
         estimate(dataset)
         times.append(time.perf_counter() - began)

@@ -19,7 +19,7 @@ from ke.errors import InputError
 
 
 @contextlib.contextmanager
-def _measurement(name: object, kind: str) -> Iterator[None]:
+def _reading(name: object, kind: str) -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -31,13 +31,13 @@ def _measurement(name: object, kind: str) -> Iterator[None]:
 class Parquet(Source):
     def __init__(self, file: Path) -> None:
         self.name = str(file)
-        with _measurement(file, "Parquet"):
+        with _reading(file, "Parquet"):
             self._file = pyarrow.parquet.ParquetFile(file)
         limits.check_rows(file, self._file.metadata.num_rows)
         self.header = self._file.schema_arrow.names
 
     def read(self, columns: list[int]) -> tuple[list[Cells], np.ndarray]:
-        with _measurement(self.name, "Parquet"), self._file:
+        with _reading(self.name, "Parquet"), self._file:
             table = self._file.read(list({self.header[i] for i in columns}))
         return [table[self.header[i]] for i in columns], np.arange(len(table)) + 1
 
@@ -55,7 +55,7 @@ class Arrays(Source):
         self.name, self.implies_tracks = name, False
         self._groups: dict[str, list[str]] = {}
         self._columns: list[tuple[str, Any]] = []
-        with _measurement(name, "arrays"):
+        with _reading(name, "arrays"):
             items = [(str(k), v if isinstance(v, pd.Series) else np.asarray(v)) for k, v in arrays.items()]
         stack = next((values.shape[:2] for _, values in items if values.ndim == 3), None)
         for label, values in items:
@@ -100,7 +100,7 @@ def _cells(values: Any) -> Cells:
 
 
 def read_npz(file: Path) -> Arrays:
-    with _measurement(file, "NPZ, with arrays of numbers or text and no Python objects"):
+    with _reading(file, "NPZ, with arrays of numbers or text and no Python objects"):
         with zipfile.ZipFile(file) as archive:
             limits.check_bytes(file, sum(member.file_size for member in archive.infolist()))
         with np.load(file, allow_pickle=False) as arrays:
@@ -108,8 +108,8 @@ def read_npz(file: Path) -> Arrays:
 
 
 def as_columns(given: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Lists with an array for each track, joined, and their `track`. One 2D array of truth is a single track."""
-    with _measurement("the tracks", "lists of arrays"):
+    """Joins lists of one array a track into columns, and adds `track`. One 2D array of truth is a single track."""
+    with _reading("the tracks", "lists of arrays"):
         single = getattr(given["truth"], "ndim", 0) in (1, 2) and np.asarray(given["truth"]).dtype != object
         lists = {name: [np.atleast_1d(a) for a in ([value] if single else value)] for name, value in given.items()}
         lengths = [len(track) for track in lists["truth"]]

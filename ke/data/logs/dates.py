@@ -22,7 +22,7 @@ _CAUSE = "is neither a number nor a date such as 2024-01-31 13:45:10.5"
 
 
 def read_dates(sheet: Sheet, column: str, tracks: np.ndarray, order: str | None) -> tuple[np.ndarray, float]:
-    """The times, and the seconds after which they start again: a day for a clock without a date."""
+    """The times, and the period in seconds after which they wrap around: a day for a clock without a date."""
     text = sheet.text(column)
     if (times := _iso(text)) is not None:
         return times, np.inf
@@ -30,12 +30,12 @@ def read_dates(sheet: Sheet, column: str, tracks: np.ndarray, order: str | None)
     days, day_of_row = distinct(day)
     if days == [""]:
         return clock, period
-    measurements = _days(days, order)
-    if not any((measurement != pd.NaT.value).all() for measurement in measurements):
-        known = max((measurement[day_of_row] != pd.NaT.value for measurement in measurements), key=np.sum)
+    parses = _days(days, order)
+    if not any((parsed != pd.NaT.value).all() for parsed in parses):
+        known = max((parsed[day_of_row] != pd.NaT.value for parsed in parses), key=np.sum)
         sheet.require(known, column, "is not written like the dates in the other rows" if known.any() else _CAUSE)
-    first, *others = (measurement[day_of_row] for measurement in measurements if (measurement != pd.NaT.value).all())
-    for other in others:  # the order does not matter to a track that stays within a day
+    first, *others = (parsed[day_of_row] for parsed in parses if (parsed != pd.NaT.value).all())
+    for other in others:  # the order of day and month is irrelevant to a track within one day
         shift, usual = first - other, np.zeros(tracks.max() + 1, np.int64)
         usual[tracks[::-1]] = shift[::-1]
         cause = "may have the day or the month first: set `date_order` to dmy, mdy or ymd"
@@ -44,11 +44,11 @@ def read_dates(sheet: Sheet, column: str, tracks: np.ndarray, order: str | None)
 
 
 def in_order_of_date(names: list[str]) -> list[str]:
-    """As they are unless all are dates, which a spreadsheet may have written another way."""
+    """Sorts the names by date if all are dates, which a spreadsheet may have reformatted. Otherwise keeps them."""
     if all(re.fullmatch(r"\d{1,2}[ ./-]\w{1,9}[ ./-]\d{2,4}", name) for name in names):
-        for measurement in _days(names, None):
-            if (measurement != pd.NaT.value).all():
-                return [names[i] for i in measurement.argsort(kind="stable")]
+        for parsed in _days(names, None):
+            if (parsed != pd.NaT.value).all():
+                return [names[i] for i in parsed.argsort(kind="stable")]
     return names
 
 
@@ -61,7 +61,7 @@ def _iso(text: Cells) -> np.ndarray | None:
 
 
 def _plain_day_and_clock(text: Cells) -> tuple[Cells, np.ndarray, float] | None:
-    """Several times as fast as the pattern, where each cell ends in a space and a clock such as 13:45:10.5."""
+    """A fast path for `_day_and_clock`, for cells that all end in a space and a time such as 13:45:10.5."""
     if not matches(text, r".*\d \d\d:[\d:.,]+").all():
         return None
     halves = pc.split_pattern(text, " ", max_splits=1, reverse=True)
@@ -103,15 +103,15 @@ def _offsets(sheet: Sheet, column: str, cells: Cells) -> np.ndarray:
 
 
 def _days(days: list[str], order: str | None) -> list[np.ndarray]:
-    """Every way to read them. NaT marks a day that does not fit."""
+    """The days in nanoseconds, parsed once for each possible format. NaT marks a day that does not fit it."""
     spans = [re.fullmatch(r"(\d{1,5}) days?", day) for day in days]
     if all(spans):  # as pandas writes a duration
         return [np.array([int(span[1]) * _DAY for span in spans if span])]
     orders = [order] if order else ["dmy"] if "." in days[0] else ["dmy", "mdy", *["ymd"] * ("-" in days[0])]
     words = pd.Series([" ".join(re.findall(r"[^\W_]+", day)) for day in days])
-    measurements = []
+    parses = []
     for form in _PLAIN + [form for name in orders for form in ORDERS[name]]:
         dates = pd.to_datetime(words, format=form, errors="coerce")
         dates = dates.where(dates.dt.year.between(1700, 2250) & (form != "%Y%m%d" or words.str.len() == 8))
-        measurements.append(dates.to_numpy().astype("datetime64[ns]").astype(np.int64))
-    return measurements
+        parses.append(dates.to_numpy().astype("datetime64[ns]").astype(np.int64))
+    return parses

@@ -44,7 +44,7 @@ class Delimited(Source):
             self._body = re.sub(rb"\n(?=\n)", b"\n#", b"#" * self._body.startswith(b"\n") + self._body)
 
     def read(self, columns: list[int]) -> tuple[list[Cells], np.ndarray]:
-        head, odd = self._head, []
+        head, irregular = self._head, []
         spare = list(range(len(head.names), head.width))
         every = [str(i) for i in range(head.width)]
         names = [every[i] for i in dict.fromkeys(columns + spare)]
@@ -52,7 +52,7 @@ class Delimited(Source):
             raise InputError(f"{self.name} has a header but no rows")
 
         def set_aside(row: pyarrow.csv.InvalidRow) -> str:
-            odd.append((row.number, row.text))
+            irregular.append((row.number, row.text))
             return "skip"
 
         try:
@@ -70,40 +70,44 @@ class Delimited(Source):
         except pa.ArrowException as error:
             self._check_quotes()
             raise InputError(f"{self.name} cannot be read as a table: {shown(error)}") from None
-        count = len(table) + len(odd)
+        count = len(table) + len(irregular)
         if count < self._body.count(b"\n") + (not self._body.endswith(b"\n")):
             self._check_quotes()
-        rows = np.delete(np.arange(count), [number - 1 for number, _ in odd]) + head.rows + 1
-        mended = {number + head.rows: cells for number, text in odd if (cells := self._mend(number + head.rows, text))}
-        if mended:
-            more = pa.table({name: [cells[int(name)] for cells in mended.values()] for name in names}, table.schema)
-            rows = np.append(rows, list(mended))
+        rows = np.delete(np.arange(count), [number - 1 for number, _ in irregular]) + head.rows + 1
+        repaired = {
+            number + head.rows: cells
+            for number, text in irregular
+            if (cells := self._repaired(number + head.rows, text))
+        }
+        if repaired:
+            more = pa.table({name: [cells[int(name)] for cells in repaired.values()] for name in names}, table.schema)
+            rows = np.append(rows, list(repaired))
             table, rows = pa.concat_tables([table, more]).take(rows.argsort()), np.sort(rows)
         for i in spare:
             filled = pc.not_equal(pc.utf8_trim_whitespace(table[str(i)]), "").to_numpy()
             if filled.any():
-                raise self._misfit(rows[filled.argmax()], head.width)
+                raise self._width_error(rows[filled.argmax()], head.width)
         return [table[str(i)] for i in columns], rows
 
-    def _mend(self, row: int, text: str) -> list[str] | None:
-        """A row of another width. One that lacks cells is refused, because nothing says which."""
+    def _repaired(self, row: int, text: str) -> list[str] | None:
+        """Pads a row of the wrong width, or skips a comment. A short row is refused: its missing cells are unknown."""
         cells = [] if text == "#" else next((cells for cells, _ in records([text], self.separator)), [text])
         if is_remark(cells):
             return None
         if "\0" in text:
             raise InputError(f"{self.name}, row {row}: NUL bytes, as when a logger is cut off. Delete the row.")
         if len(cells) < len(self.header) or "".join(cells[len(self.header) :]).strip():
-            raise self._misfit(row, len(cells))
+            raise self._width_error(row, len(cells))
         return cells + [""] * self._head.width
 
-    def _misfit(self, row: int, cells: int) -> InputError:
+    def _width_error(self, row: int, cells: int) -> InputError:
         hint = " Is the row cut off?" if cells < len(self.header) else ""
         if cells > len(self.header) and self.separator == ",":
             hint = " A decimal comma, or a comma in a text, needs quotes around its cell."
         return InputError(f"{self.name}, row {row}: {cells} cells, but the table has {len(self.header)} columns.{hint}")
 
     def _check_quotes(self) -> None:
-        """A quote that is left open takes the rows after it into its cell."""
+        """Refuses a quote that is never closed, which would swallow the following rows into its cell."""
         row, enough = self._head.rows, max(len(self.header) - 1, 1)
         text = io.TextIOWrapper(io.BytesIO(self._body), encoding="utf-8")
         try:

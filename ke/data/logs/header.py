@@ -20,7 +20,7 @@ class Head:
     names: list[str]  # 1, 2, 3... in a file without a header
     width: int  # of most rows, which may end in a separator that the header lacks
     lines: int  # before the data
-    rows: int  # the same as a spreadsheet counts, where a cell may hold several lines
+    rows: int  # before the data, as a spreadsheet counts them: a cell may hold several lines
 
 
 def is_number(cell: str) -> bool:
@@ -28,7 +28,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_remark(cells: Sequence[str]) -> bool:
-    """A blank row, a comment, or the fence around pasted text."""
+    """Whether the row is blank, a comment, or a Markdown code fence."""
     return not "".join(cells).strip() or cells[0].lstrip().startswith(("#", "//", "```"))
 
 
@@ -44,7 +44,7 @@ def records(lines: Iterable[str], separator: str) -> list[tuple[list[str], int]]
 
 
 def find_head(lines: list[str], expected: Sequence[str]) -> Head:
-    """The header is the row with most of the expected names. Without any, it is the first that is as wide as most."""
+    """The header is the row with the most expected names or, if none has any, the first of about the usual width."""
     keys = {key(name) for name in expected if not name.isdecimal()}
     tables, best = {}, (0, False, "", 0)
     for separator in _SEPARATORS:
@@ -53,16 +53,16 @@ def find_head(lines: list[str], expected: Sequence[str]) -> Head:
             if separator == " " and any(re.search("[,;|]", cell) for cell in cells):
                 continue  # a title, or a row of a table with another separator
             found = len(keys.intersection(key(cell) for cell in cells if not is_number(cell)))
-            if found and (score := (found, len(cells) == _width(table[row + 1 :]))) > best[:2]:
+            if found and (score := (found, len(cells) == _usual_width(table[row + 1 :]))) > best[:2]:
                 best = *score, separator if len(cells) > 1 else ";", row
             if best[:2] == (len(keys), True):
-                return _below(tables[best[2]], best[2], best[3])
+                return _head_at(tables[best[2]], best[2], best[3])
     if best[0]:
-        return _below(tables[best[2]], best[2], best[3])
+        return _head_at(tables[best[2]], best[2], best[3])
 
-    separator = next((s for s in _SEPARATORS if _width(tables[s]) > 1), ";")
+    separator = next((s for s in _SEPARATORS if _usual_width(tables[s]) > 1), ";")
     table = tables[separator]
-    width = _width(table)
+    width = _usual_width(table)
     for row, (cells, _) in enumerate(table):
         filled = [cell for cell in cells if cell.strip()]
         if not filled or is_remark(cells):
@@ -73,19 +73,19 @@ def find_head(lines: list[str], expected: Sequence[str]) -> Head:
             return Head(separator, [str(i + 1) for i in range(width)], width, table[row - 1][1] if row else 0, row)
         following = next((cells for cells, _ in table[row + 1 :] if not is_remark(cells)), [])
         if len(filled) > width / 2 and (any(map(is_number, following)) or len(filled) >= width - 1):
-            return _below(table, separator, row)
+            return _head_at(table, separator, row)
     return Head(separator, [], width, 0, 0)
 
 
-def _below(table: list[tuple[list[str], int]], separator: str, row: int) -> Head:
+def _head_at(table: list[tuple[list[str], int]], separator: str, row: int) -> Head:
     names, lines = table[row]
     if separator == " " and names[0] in ("#", "%"):
         names = names[1:]
     while names and not names[-1].strip():
         names = names[:-1]
-    return Head(separator, names, max(_width(table[row + 1 :]), len(names)), lines, row + 1)
+    return Head(separator, names, max(_usual_width(table[row + 1 :]), len(names)), lines, row + 1)
 
 
-def _width(table: list[tuple[list[str], int]]) -> int:
+def _usual_width(table: list[tuple[list[str], int]]) -> int:
     widths = Counter(len(cells) for cells, _ in table[-50:] if not is_remark(cells))
     return max(widths, key=widths.__getitem__, default=0)

@@ -16,7 +16,7 @@ _SPLIT_WORDS |= {"test": 2, "testing": 2}
 
 
 def read_tracks(sheet: Sheet, column: str) -> tuple[list[str], np.ndarray]:
-    """The names in an order that neither the rows' order nor the file's format changes, and each row's index in it."""
+    """The track names and each row's index among them. Their order does not depend on row order or file format."""
     cells, cell_of_row = distinct(sheet.text(column))
     if "" in cells:
         sheet.require(cell_of_row != cells.index(""), column, "names no track, and every row needs one")
@@ -38,6 +38,6 @@ def read_splits(sheet: Sheet, column: str) -> np.ndarray:
 
 
 def _tidy(name: str) -> str:
-    """7.0 is 7, as when a program has taken the column for floats."""
-    whole = re.fullmatch(r"(-?\d+)[.,]0+", name)
-    return whole[1] if whole else " ".join(unicodedata.normalize("NFC", name).split())
+    """Normalises a track name. 7.0 becomes 7, since a program may have saved the column as floats."""
+    integer = re.fullmatch(r"(-?\d+)[.,]0+", name)
+    return integer[1] if integer else " ".join(unicodedata.normalize("NFC", name).split())

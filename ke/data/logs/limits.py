@@ -6,7 +6,7 @@ STATE = 24  # components, and as many channels in a measurement
 ROWS = 10_000_000
 BYTES = 2_000_000_000  # once unpacked
 PROBLEM_BYTES = 100_000
-MAGNITUDE = 1e20  # a larger number is a logger's mark for no value
+MAGNITUDE = 1e20  # a larger number is taken as a logger's code for a missing value
 
 
 def check_rows(name: object, rows: int) -> None:

@@ -9,18 +9,18 @@ from ke.errors import InputError
 
 
 def key(name: str) -> str:
-    """Without what tells no names apart: letter case, spaces, underscores, quotes and a comment's mark."""
+    """The name for comparisons: without case, spaces, underscores, hyphens, quotes or a leading comment mark."""
     return re.sub(r"^[#%]+|[\s_\-\"'\0\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def natural(name: str) -> list[tuple[int, str]]:
-    """Sorts run2 before run10."""
+    """A sort key that puts run2 before run10."""
     parts = re.split(r"([0-9]+)", name)
     return [(len(part.lstrip("0")), part.lstrip("0")) if i % 2 else (0, part) for i, part in enumerate(parts)]
 
 
 def shown(text: object) -> str:
-    """Quoted, short and on one line."""
+    """The text for an error message: quoted, shortened and on one line."""
     text = str(text)
     return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
@@ -31,7 +31,7 @@ def listed(names: Iterable[str], most: int = 12) -> str:
 
 
 def nearest(name: str, names: Sequence[str]) -> str:
-    """A question to end a message with, or nothing."""
+    """A "Did you mean" hint for the end of a message, or an empty string."""
     keys = {key(other): other for other in names if key(other)}
     close = [k for k in keys if re.match(rf"{re.escape(key(name))}[(\[/]", k)]  # the name with a unit
     close += difflib.get_close_matches(key(name), keys, n=1, cutoff=0.5)

@@ -16,7 +16,7 @@ _MISSING = {
 }
 _SPACES = "[ '\u2019\xa0\u2009\u202f]"
 _OTHER = {".": ",", ",": "."}
-# With that decimal mark. Thousands may be set off by the other mark or by spaces.
+# Patterns of a number, one for each decimal mark. The other mark, or spaces, may separate thousands.
 _GROUPED = r"[1-9]\d{0,2}((OTHER\d{3})+|(SPACE\d{3})+)".replace("SPACE", _SPACES)
 _NUMBER = rf"[+-]?((\d+|{_GROUPED})(MARK\d*)?|MARK\d+)([eE][+-]?\d+)?"
 _PATTERNS = {mark: _NUMBER.replace("MARK", f"[{mark}]").replace("OTHER", f"[{_OTHER[mark]}]") for mark in _OTHER}
@@ -29,9 +29,9 @@ def is_missing(cell: str, missing: Sequence[str] = ()) -> bool:
 def read_numbers(
     sheet: Sheet, columns: Sequence[str], decimal: str | None = None, missing: Sequence[str] = (), exact: str = ""
 ) -> dict[str, np.ndarray]:
-    """float64, with NaN for no value. The column `exact` is int64 if it can be, and `missing` is not looked for in it.
+    """Reads columns as float64, NaN where missing. The column `exact` ignores `missing`, and is int64 if possible.
 
-    A column such as 1,234 is read as the file's other columns are, and `decimal` decides if they do not.
+    An ambiguous column, such as 1,234, takes the decimal mark of the other columns, or else `decimal`.
     """
     values, unsure, marks = {}, {}, set()
     for name in dict.fromkeys(columns):
@@ -56,7 +56,7 @@ def read_numbers(
             marks.update(fitting)
             cells = _with_point(cells, fitting[0])
         values[name] = _cast(cells, name == exact)
-    if "," in marks or unsure.keys() - values.keys():  # or else every column had plain numbers
+    if "," in marks or unsure.keys() - values.keys():  # otherwise every column had plain numbers
         for name in [name for name in unsure if name in values]:
             if not matches(unsure[name], _PATTERNS[","]).all():
                 marks.add(".")
@@ -73,7 +73,7 @@ def read_numbers(
 
 
 def present(text: Cells, missing: Sequence[str] = ()) -> Cells:
-    """With null for each mark of no value."""
+    """The cells, with null in place of each marker of a missing value."""
     words = pa.array([*_MISSING, *(word.lower() for word in missing)])
     return pc.if_else(pc.is_in(pc.utf8_lower(text), words), None, text)
 
@@ -111,7 +111,7 @@ def _marks_that_fit(sheet: Sheet, name: str, cells: Cells) -> list[str]:
 
 
 def _likely_mark(sheet: Sheet, name: str, cells: Cells, usual: str | None, decimal: str | None) -> str:
-    """For a column that can be read both ways. `usual` is the mark of the file's other columns."""
+    """The decimal mark of a column that can be read both ways. `usual` is the mark of the file's other columns."""
     marked = {mark: _having(cells, mark) for mark in _OTHER}
     used = [mark for mark in marked if marked[mark].any()]
     if not used:

@@ -63,7 +63,7 @@ class Sheet:
         return replace(self, columns=columns, rows=self.rows[keep], file_of_row=self.file_of_row[keep])
 
     def text(self, column: str) -> Cells:
-        """Without the space around it. An absent value is empty."""
+        """A column as text, trimmed of spaces and quotes. A missing value is an empty string."""
         cells = self.columns[column]
         try:
             return pc.utf8_trim(cells.cast(pa.string()), ' \t\n"\0\xa0\u200b\u202f\u3000').fill_null("")
@@ -85,7 +85,7 @@ class Sheet:
 
 
 def matches(text: Cells, pattern: str) -> np.ndarray:
-    """Whether each cell is that pattern from end to end. An absent one is."""
+    """Whether each cell fully matches the pattern. A null cell counts as a match."""
     return pc.match_substring_regex(text, f"^(?:{pattern})$").fill_null(True).to_numpy()
 
 

@@ -9,7 +9,7 @@ from ke.data.logs.rows import Rows
 from ke.errors import InputError
 
 _FEWEST_TRACKS = 5
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly and never repeat, so no period in the tracks can match them
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples mod 1 spread evenly and cannot line up with a period in the tracks
 _FEWEST_PIECES, _MOST_PIECES, _SHORTEST_PIECE, _USUAL_PIECE = 16, 64, 50, 250
 
 
@@ -37,23 +37,23 @@ def split(log: Log, rows: Rows) -> tuple[Rows, str]:
 
 
 def _divide(rows: Rows, shares: list[float]) -> tuple[np.ndarray, bool]:
-    """By track, unless there are few or some split would get too little."""
+    """Each row's split, and whether it went by track. It goes by time if tracks are few or a split gets too little."""
     paired, rank = rows.paired, (np.diff(rows.label, prepend=-1) != 0).cumsum() - 1
     places = np.argsort(np.argsort(np.arange(rank[-1] + 1) * _GOLDEN % 1))
     parts = np.searchsorted(shares, (places + 0.5) / len(places))[rank]
     sizes = np.bincount(parts, paired, len(shares) + 1) / max(paired.sum(), 1)
     if len(places) >= _FEWEST_TRACKS and sizes[0] >= 0.3 and sizes.min() >= 0.05:
         return parts, True
-    # A cut falls just before a measurement, so an outage stays whole and no row is lost to a late start.
+    # A cut falls just before a measurement, so no outage is divided and each part starts with a measurement.
     so_far, total = replace(rows, first=np.diff(rank, prepend=-1) != 0).count(paired)
     return np.searchsorted(shares, (so_far - 0.5) / np.maximum(total, 1)), False
 
 
 def in_pieces(rows: Rows) -> Rows:
-    """Long training tracks, cut. P0 is estimated from the starts of tracks, and engines run several side by side."""
-    whole = rows.paired & ~np.isnan(rows.measurements).any(axis=1)
-    so_far, total = rows.count(whole)
-    length = min(max(_USUAL_PIECE, whole.sum() // _MOST_PIECES), whole.sum() // _FEWEST_PIECES)
+    """Cuts long training tracks up, since P0 is estimated from track starts and engines run tracks in parallel."""
+    complete = rows.paired & ~np.isnan(rows.measurements).any(axis=1)
+    so_far, total = rows.count(complete)
+    length = min(max(_USUAL_PIECE, complete.sum() // _MOST_PIECES), complete.sum() // _FEWEST_PIECES)
     pieces = np.maximum(total // max(length, _SHORTEST_PIECE), 1)
     piece = np.maximum(so_far - 1, 0) * pieces // np.maximum(total, 1)
     return rows.cut(np.diff(piece, prepend=0) > 0)

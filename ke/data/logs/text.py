@@ -103,7 +103,7 @@ def _wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS.items():
         if data.startswith(mark):
             return encoding
-    even, odd = data[:400:2], data[1:400:2]  # without a mark, every other byte of mostly ASCII text is zero
+    even, odd = data[:400:2], data[1:400:2]  # without a BOM, every other byte of mostly ASCII text is zero
     if abs(even.count(0) - odd.count(0)) > len(even) / 2:
         return "utf-16-le" if odd.count(0) > even.count(0) else "utf-16-be"
     return None

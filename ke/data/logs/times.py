@@ -17,7 +17,7 @@ _NO_TIME = "is no time, and every row needs one"
 
 @dataclass(frozen=True)
 class Times:
-    ticks: np.ndarray  # whole numbers where possible, because float64 cannot hold the nanoseconds since 1970
+    ticks: np.ndarray  # integers where possible, because float64 cannot hold the nanoseconds since 1970
     per_second: float | None = None  # None for numbers in an unknown unit
     period: float = np.inf  # the seconds after which the clock starts again
 

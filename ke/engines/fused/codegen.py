@@ -1,4 +1,4 @@
-"""A tape as LLVM IR. Each scalar becomes a vector with one track a lane."""
+"""Turns a tape into LLVM IR. Each scalar becomes a vector with one track in each lane."""
 
 import struct
 
@@ -14,7 +14,7 @@ Store = tuple[int, int, Value]  # buffer, slot, what to put there
 
 
 def kernel(tape: Tape, stores: list[Store], buffers: int, has_fma: bool) -> str:
-    """A function `kernel` of that many pointers. It loads all before it stores, so it can update a buffer in place."""
+    """IR for a function `kernel` of `buffers` pointers. All loads precede all stores, so it can update in place."""
     writer = _Writer(tape, has_fma)
     for value in tape.needed(value for _, _, value in stores):
         if tape.operands(value):
@@ -51,7 +51,7 @@ class _Writer:
         return name
 
     def vector(self, value: Value) -> str:
-        """Loads wait for their first use, which keeps registers free; comparisons stay masks until one is a number."""
+        """The value as a vector. Loads and mask conversions are emitted at first use, which keeps registers free."""
         if value not in self._vectors:
             op, *where = self.tape.code[value]
             if op == "number":
@@ -94,7 +94,7 @@ class _Writer:
             return self.let(f"fneg {VECTOR} {a}")
         if op in ("fma", "fnma"):
             a = self.expression("negative", a) if op == "fnma" else a
-            if self.has_fma:  # spelled out, so that quick and optimized code round alike
+            if self.has_fma:  # explicit, so that optimized and unoptimized code round alike
                 return self.call(f"llvm.fma.v{LANES}f64", a, b, c)
             return self.expression("add", self.expression("multiply", a, b), c)
         if op in _INTRINSICS:

@@ -1,7 +1,7 @@
 """Transcendental functions on vectors, as LLVM IR. Each is compiled once and shared by all kernels.
 
 Most call the C library for each lane. Filters spend much of their time in exp, log and pow, so for ordinary arguments
-those are computed in the vector itself, to about the last digit.
+those use vector instructions, and are accurate to about the last digit.
 """
 
 import math
@@ -9,7 +9,7 @@ import math
 from ke.engines.fused.codegen import LANES, MASK, VECTOR, splat
 
 _BITS = f"<{LANES} x i64>"
-_LN2_HIGH = float.fromhex("0x1.62e42feep-1")  # short, so that its multiples are exact
+_LN2_HIGH = float.fromhex("0x1.62e42feep-1")  # has few bits, so that its multiples are exact
 _LN2_LOW = 1.9082149292705877e-10
 
 
@@ -35,7 +35,7 @@ def _arguments(arity: int) -> str:
 
 
 def _polynomial(name: str, x: str, coefficients: list[float]) -> str:
-    """By pairs (Estrin's scheme), whose steps can overlap."""
+    """IR that evaluates a polynomial by Estrin's scheme, whose steps the CPU can overlap."""
     terms = [splat(coefficient) for coefficient in coefficients]
     lines: list[str] = []
     while len(terms) > 1:
@@ -94,23 +94,23 @@ _LOG = f"""
 %huge = fcmp ogt {VECTOR} %a0, {splat(1e300)}
 %log.odd = or {MASK} %tiny, %huge"""
 
-# A whole exponent goes to the C library too, which gets 2 ** 3 exactly.
+# An integer exponent also goes to the C library, which gets 2 ** 3 exactly.
 _POW = f"""{_LOG}
 %product = fmul {VECTOR} %log, %a1
 {_exp("%product")}
 %pow = bitcast {VECTOR} %exp to {VECTOR}
 %rounded = call {VECTOR} @llvm.rint.v{LANES}f64({VECTOR} %a1)
-%whole = fcmp oeq {VECTOR} %rounded, %a1
+%integer = fcmp oeq {VECTOR} %rounded, %a1
 %either = or {MASK} %log.odd, %exp.odd
-%pow.odd = or {MASK} %either, %whole"""
-_IN_THE_VECTOR = {"exp": _exp("%a0"), "log": _LOG, "pow": _POW}
+%pow.odd = or {MASK} %either, %integer"""
+_VECTORIZED = {"exp": _exp("%a0"), "log": _LOG, "pow": _POW}
 
 
 def _function(name: str, arity: int) -> str:
     slow = f"%slow = call {VECTOR} @slow.{name}({_arguments(arity)})"
-    if name not in _IN_THE_VECTOR:
+    if name not in _VECTORIZED:
         return f"{_head(f'lanes.{name}', arity)}\n{slow}\nret {VECTOR} %slow\n}}"
-    return f"""{_head(f"lanes.{name}", arity)}{_IN_THE_VECTOR[name]}
+    return f"""{_head(f"lanes.{name}", arity)}{_VECTORIZED[name]}
 %flags = bitcast {MASK} %{name}.odd to i{LANES}
 %ordinary = icmp eq i{LANES} %flags, 0
 br i1 %ordinary, label %quick, label %careful

@@ -1,4 +1,4 @@
-"""From a graph of arrays to a tape of scalars. An array here is a NumPy array of places on the tape."""
+"""Lowers a graph of arrays to a tape of scalars. An array here is a NumPy array of positions on the tape."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ _REDUCTIONS = {"sum": "add", "prod": "multiply", "max": "maximum", "min": "minim
 
 
 def lower(graph: Graph, tape: Tape, inputs: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[Value]]:
-    """The outputs and the flags."""
+    """Appends the graph to the tape, and returns its outputs and its failure flags."""
     values: list[Any] = []
     for node in graph.nodes:
         args = [values[arg] for arg in node.args]
@@ -114,14 +114,14 @@ def _det(tape: Tape, a: Rows) -> tuple[Value]:
 
 
 def _cholesky(tape: Tape, a: Rows) -> tuple[Rows, Value]:
-    L, fine = [[ZERO] * len(a) for _ in a], ONE
+    L, definite = [[ZERO] * len(a) for _ in a], ONE
     for j in range(len(a)):
         pivot = _dot(tape, L[j][:j], L[j], a[j][j], True)
-        fine = tape("multiply", fine, tape("less", ZERO, pivot))
+        definite = tape("multiply", definite, tape("less", ZERO, pivot))
         L[j][j] = tape("sqrt", pivot)
         for i in range(j + 1, len(a)):
             L[i][j] = tape.product(_dot(tape, L[i][:j], L[j], a[i][j], True), tape("divide", ONE, L[j][j]))
-    return L, tape("equal", fine, ZERO)
+    return L, tape("equal", definite, ZERO)
 
 
 _MATRIX_FUNCTIONS: dict[str, Callable[..., tuple]] = {"solve": _solve, "det": _det, "cholesky": _cholesky}

@@ -46,7 +46,7 @@ class Tape:
         return value in self.numbers
 
     def __call__(self, op: str, *operands: Value) -> Value:
-        """An operation as NumPy means it."""
+        """Appends an operation with NumPy's semantics. Constants are folded, and x + 0 and the like are skipped."""
         if op == "where" and (operands[0] in self.numbers or operands[1] == operands[2]):
             return operands[1] if self.numbers.get(operands[0], 1.0) else operands[2]
         if operands[0] in self.numbers and all(operand in self.numbers for operand in operands):
@@ -59,7 +59,7 @@ class Tape:
         return self.emit(op, *operands)
 
     def product(self, a: Value, b: Value, plus: Value = ZERO, negated: bool = False) -> Value:
-        """plus ± a b inside a matrix operation, where a zero of F or H costs nothing."""
+        """plus ± a b, for matrix operations. A constant zero factor, as in F or H, emits no instruction."""
         a, b = (a, b) if a < b else (b, a)
         if a == ZERO:
             return plus
@@ -82,7 +82,7 @@ class Tape:
         return sorted(live)
 
     def gradient(self, seeds: list[tuple[Value, Value]], inputs: dict[Value, Value], shielded: bool) -> list[Value]:
-        """Append the reverse pass. `seeds` pairs outputs with their adjoints, `inputs` with what to add theirs to.
+        """Append the reverse pass. `seeds` pairs outputs with adjoints; `inputs` maps inputs to initial adjoints.
 
         A branch that a track does not take has adjoint 0 but may hold NaN. `shielded` drops such products.
         """
@@ -108,7 +108,7 @@ class Tape:
         return [adjoints[value] for value in inputs]
 
     def _partial(self, op: str, i: int, x: tuple[Value, ...], y: Value, g: Value) -> tuple[Value, Value, bool]:
-        """Two factors and a sign, whose product is what y = op(x) with adjoint g adds to the adjoint of x[i]."""
+        """What y = op(x) with adjoint g adds to the adjoint of x[i], as two factors and whether to negate."""
         if op in ("add", "subtract", "negative") or (i == 2 and op != "where"):
             return g, ONE, op == "negative" or (op == "subtract" and i == 1)
         if op in ("multiply", "fma", "fnma"):

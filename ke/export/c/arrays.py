@@ -27,18 +27,18 @@ class Variable:
 
 
 class _NeedsAxes(Exception):
-    """One flat loop will not do."""
+    """The elements cannot be read in one flat loop, and need a loop for each axis."""
 
 
 class Arrays(Writer):
-    """An element without a variable is computed where it is read. `refs` have the shape of the loops around that."""
+    """Writes C arrays. An element with no variable is computed where it is read; `refs` have the loops' shape."""
 
     def __init__(self, listing: Listing, prefix: str) -> None:
         super().__init__(listing)
         self.prefix = prefix
         self.variables: list[Variable] = []
-        self._homes: dict[int, tuple[Variable, int]] = {}
-        self._whole: dict[bytes, Variable] = {}
+        self._locations: dict[int, tuple[Variable, int]] = {}
+        self._by_refs: dict[bytes, Variable] = {}
 
     def comment(self, text: str) -> str:
         return f"/* {syntax.harmless(text)} */"
@@ -48,7 +48,7 @@ class Arrays(Writer):
         return f"{name.rstrip('_')}_" if name.lower().startswith(f"{self.prefix}_") else name
 
     def statement(self, code: str, shape: tuple[int, ...] = ()) -> None:
-        """Inside a loop for each axis."""
+        """Writes a statement inside one loop for each axis of `shape`."""
         loops = [f"for (int {i} = 0; {i} < {side}; {i}++)" for i, side in zip(syntax.INDICES, shape, strict=False)]
         lines = [*loops, code]
         if loops and 4 * len(loops) + len(joined := " ".join(lines[-2:])) <= WIDTH:
@@ -57,10 +57,10 @@ class Arrays(Writer):
 
     def keep(self, variable: Variable) -> Variable:
         self.variables.append(variable)
-        self._whole[variable.refs.tobytes()] = variable
+        self._by_refs[variable.refs.tobytes()] = variable
         for place, ref in enumerate(variable.refs.ravel().tolist()):
             if ref > 0:
-                self._homes.setdefault(ref, (variable, place))
+                self._locations.setdefault(ref, (variable, place))
         return variable
 
     def read(self, refs: np.ndarray, flat: bool = False) -> Code:
@@ -84,7 +84,7 @@ class Arrays(Writer):
         return self.read(refs)
 
     def address(self, refs: np.ndarray) -> str | None:
-        """Of these elements, if they lie one after the other."""
+        """A C pointer to these elements, if they are contiguous in a variable."""
         for variable, places in self._views(refs):
             if variable.is_array and (np.diff(places.ravel()) == 1).all():
                 return f"{variable.name} + {places.flat[0]}".removesuffix(" + 0")
@@ -122,7 +122,7 @@ class Arrays(Writer):
         return self.read(refs), refs.shape
 
     def _assemble(self, refs: np.ndarray, name: str) -> None:
-        """From zeros or from the most similar array, with a loop for each block that differs."""
+        """Builds an array from zeros or from the most similar array, with a loop for each block that differs."""
         others = [variable for variable in self.variables if variable.refs.size == refs.size]
         base = max(others, key=lambda variable: np.sum(variable.refs.ravel() == refs.ravel()), default=None)
         if base and np.sum(base.refs.ravel() == refs.ravel()) > np.sum(refs == 0):
@@ -136,18 +136,18 @@ class Arrays(Writer):
             self.statement(f"{name}[{index(places)}] = {as_double(self.read(refs.flat[places])).text};", places.shape)
 
     def _origin(self, ref: int) -> object:
-        """Its variable, or else its operation, or else the constant."""
-        return self._homes[ref][0] if ref in self._homes else self.producers.get(ref, ref)
+        """Where an element comes from: its variable, or else its operation, or else the constant itself."""
+        return self._locations[ref][0] if ref in self._locations else self.producers.get(ref, ref)
 
     def _views(self, refs: np.ndarray) -> Iterator[tuple[Variable, np.ndarray]]:
         """The variables that hold all these elements, and where."""
-        if variable := self._whole.get(refs.tobytes()):
+        if variable := self._by_refs.get(refs.tobytes()):
             yield variable, np.arange(refs.size).reshape(refs.shape)
-        if variable := self._whole.get(refs.T.tobytes()):
+        if variable := self._by_refs.get(refs.T.tobytes()):
             yield variable, np.arange(refs.size).reshape(refs.T.shape).T
         if isinstance(origin := self._origin(refs.flat[0]), Variable):
             if all(self._origin(ref) is origin for ref in refs.flat):
-                yield origin, np.array([self._homes[ref][1] for ref in refs.flat]).reshape(refs.shape)
+                yield origin, np.array([self._locations[ref][1] for ref in refs.flat]).reshape(refs.shape)
 
     def _compute(self, operation: Operation, refs: np.ndarray, flat: bool) -> Code:
         op, operands, result = operation.op, operation.operands, operation.results[0]

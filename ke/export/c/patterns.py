@@ -20,7 +20,7 @@ def index(places: np.ndarray) -> str | None:
 
 
 def without_repeats(refs: np.ndarray) -> np.ndarray:
-    """With length 1 on each axis along which nothing changes."""
+    """The array, cut to length 1 on each axis along which nothing changes."""
     for axis in range(refs.ndim):
         if (refs == (first := refs.take([0], axis))).all():
             refs = first
@@ -28,7 +28,7 @@ def without_repeats(refs: np.ndarray) -> np.ndarray:
 
 
 def blocks(refs: np.ndarray, wanted: np.ndarray, origin: Callable[[int], object]) -> Iterator[np.ndarray]:
-    """The places of rectangles and diagonals that cover what is wanted of a matrix, each from one origin."""
+    """Yields the places of rectangles and diagonals, each from one origin, that cover a matrix's wanted elements."""
     wanted, grid = wanted.copy(), np.arange(refs.size).reshape(refs.shape)
 
     def regular(places: np.ndarray) -> bool:

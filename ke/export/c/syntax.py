@@ -11,7 +11,8 @@ from ke.export.text import in_rows, printable, wrapped
 INDICES = ("i", "j", "k", "i4", "i5", "i6", "i7", "i8")
 _RESERVED = {
     *INDICES,
-    *"""next last row alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t char16_t char32_t class
+    *"""next last row alignas alignof and and_eq asm auto bitand bitor bool break case catch char char8_t
+    char16_t char32_t class
     co_await co_return co_yield compl concept const const_cast consteval constexpr constinit continue decltype default
     delete do double dynamic_cast else enum explicit export extern false float for friend goto if inline int long
     mutable namespace new noexcept not not_eq nullptr operator or or_eq private protected public register
@@ -26,7 +27,7 @@ _RESERVED = {
 
 
 def identifier(name: str) -> str:
-    """Not a keyword, a function that the step calls, or what looks like a macro."""
+    """A C name close to `name` that is not a keyword, a function that the step calls, or like a macro."""
     spelled = "".join(letter if letter.isascii() else _spelled(letter) for letter in name)
     plain = re.sub(r"[\W_]+", "_", spelled, flags=re.ASCII).strip("_")
     plain = plain if plain[:1].isalpha() else f"v{plain}"
@@ -57,7 +58,7 @@ def table(values: np.ndarray, indent: int = 0) -> str:
 
 
 def harmless(text: str) -> str:
-    """For a comment: without its delimiters, and without trigraphs."""
+    """The text made safe for a C comment, by breaking up comment delimiters and trigraphs."""
     return re.sub(r"(\*(?=/)|/(?=\*)|\?(?=\?))", r"\1 ", printable(text))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from ke.export.text import source_lines
 
 _GLOBAL_SETTINGS = {"seterr", "simplefilter", "filterwarnings", "warn"}
-_APART = '''def _define():
+_ISOLATING_WRAPPER = '''def _define():
     """The filter's names and settings stay in here, apart from the rest of the file."""
 {}
     return approximate
@@ -54,7 +54,7 @@ def embedded(source: str, tree: ast.Module, surroundings: str) -> str | None:
         at_import = words(*(node for node in tree.body if not isinstance(node, ast.FunctionDef)))
         if not _clashes(tree, table, bound, surroundings) and not at_import & _GLOBAL_SETTINGS:
             return text
-        text = _APART.format(_indented(text))
+        text = _ISOLATING_WRAPPER.format(_indented(text))
         inside = ast.parse(text).body[0].body[1:-1]  # type: ignore[attr-defined]
     except (SyntaxError, tokenize.TokenError):
         return None
@@ -74,7 +74,7 @@ def _clashes(tree: ast.Module, table: symtable.SymbolTable, bound: set[str], sur
 
 
 def _indented(text: str) -> str:
-    """But for the lines inside a string."""
+    """Indents the text, except for the lines inside a multi-line string."""
     tokens = tokenize.generate_tokens(io.StringIO(text).readline)
     inside = {line for token in tokens for line in range(token.start[0] + 1, token.end[0] + 1)}
     return "\n".join(line if n in inside or not line else f"    {line}" for n, line in enumerate(text.split("\n"), 1))

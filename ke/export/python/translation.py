@@ -34,10 +34,10 @@ class Value(NamedTuple):
 
 class Translation(Writer):
     def __init__(self, listing: Listing, function: str, parameters: Sequence[str]) -> None:
-        """The parameters include all inputs of the graph."""
+        """Translates the listing into a function, whose `parameters` must include all inputs of the graph."""
         super().__init__(listing)
-        self._whole: dict[bytes, Value] = {}
-        self._homes: dict[int, Value] = {}
+        self._by_refs: dict[bytes, Value] = {}
+        self._holders: dict[int, Value] = {}
         self._taken.update(parameters)
         for name, refs in listing.arguments.items():
             self._keep(Value(Code(name), refs))
@@ -79,9 +79,9 @@ class Translation(Writer):
         self._keep(Value(Code(name, is_truth=value.code.is_truth), value.refs))
 
     def _keep(self, value: Value) -> None:
-        self._whole[value.refs.tobytes()] = value
+        self._by_refs[value.refs.tobytes()] = value
         for ref in value.refs[value.refs > 0]:
-            self._homes.setdefault(ref, value)
+            self._holders.setdefault(ref, value)
 
     def _call(self, operation: Operation) -> Code:
         operands, full = (self._floats(refs).text for refs in operation.operands), bool(operation.detail)
@@ -118,12 +118,12 @@ class Translation(Writer):
         if values is not None and len(set(refs.flat)) < 2:
             return Code(f"np.full({refs.shape}, {number(values.flat[0] if refs.size else 0)})")
         for view in (refs, refs.T):
-            if value := self._whole.get(view.tobytes()):
+            if value := self._by_refs.get(view.tobytes()):
                 code = _shaped(value.code, value.refs.shape, view.shape)
                 return code if view is refs else _suffixed(code, ".T")
-        homes = [self._homes.get(ref) or self.producers.get(ref) for ref in refs.ravel().tolist()]
-        if homes[0] is not None and all(home is homes[0] for home in homes):
-            return _part(homes[0] if isinstance(homes[0], Value) else self._formula(homes[0]), refs)
+        holders = [self._holders.get(ref) or self.producers.get(ref) for ref in refs.ravel().tolist()]
+        if holders[0] is not None and all(holder is holders[0] for holder in holders):
+            return _part(holders[0] if isinstance(holders[0], Value) else self._formula(holders[0]), refs)
         items = np.array([self._array(np.array(ref)).text for ref in refs.flat], dtype=object).reshape(refs.shape)
         return Code(f"np.array({nested(items)}, float)")
 

@@ -1,6 +1,6 @@
 """BFGS for a loss that may be undefined.
 
-A filter has tens of parameters, so the whole inverse Hessian is cheap to keep and converges sooner than L-BFGS. A trial
+A filter has tens of parameters, so the full inverse Hessian is cheap to keep and converges sooner than L-BFGS. A trial
 point may make the filter fail, which torch's and SciPy's line searches do not survive.
 """
 
@@ -22,7 +22,7 @@ class BFGS(torch.optim.Optimizer):
 
     def __init__(self, vector: Tensor, tolerance: float, patience: int) -> None:
         super().__init__([vector], {"tolerance": tolerance, "patience": patience})
-        self.allowed: Tensor | None = None  # the first inverse Hessian but for its size, if not the identity
+        self.allowed: Tensor | None = None  # the initial inverse Hessian, up to scale; None for the identity
 
     @property
     def _progress(self) -> dict[str, Any]:
@@ -69,16 +69,17 @@ class BFGS(torch.optim.Optimizer):
             except Refused:
                 new_loss, new_gradient = math.inf, gradient
             if new_loss <= loss + 1e-4 * length * slope and new_gradient.isfinite().all():
-                self._learn(length * direction, new_gradient - gradient)
+                self._update_inverse_hessian(length * direction, new_gradient - gradient)
                 progress.update(losses=[*self.losses, new_loss], gradient=new_gradient)
                 return new_loss
-            excess = new_loss - loss - length * slope  # to the minimum of the parabola through what we know
+            # Backtrack to the minimum of the parabola through both losses and the initial slope.
+            excess = new_loss - loss - length * slope
             length *= min(max(-slope * length / (2 * excess), 0.1), 0.5) if 0 < excess < math.inf else 0.25
         vector.copy_(origin)
         progress["stuck"] = True
         return loss
 
-    def _learn(self, move: Tensor, change: Tensor) -> None:
+    def _update_inverse_hessian(self, move: Tensor, change: Tensor) -> None:
         inverse, curvature = self._progress["inverse_hessian"], (move @ change).item()
         if curvature <= 1e-14:
             return

@@ -126,7 +126,7 @@ _filled("ones", 1.0)
 
 @numpy("empty")
 def empty(shape: Any, dtype: Any = None) -> Array:
-    """NaN stands for whatever the memory held, so that a filter that reads it fails."""
+    """Fills with NaN in place of uninitialised memory, so that a filter that reads it fails."""
     return full(shape, math.nan if kind_of(dtype) == Kind.FLOAT else 0, dtype)
 
 

@@ -35,7 +35,7 @@ def matrix(a: Any, square: bool = True) -> Array:
 
 
 def factor(op: str, operands: list[Array], shapes: list[Shape], option: Any = None) -> list[Array]:
-    """`shapes` are those of the results for one matrix; a stack of matrices gives stacks."""
+    """Adds a matrix operation to the graph. `shapes` are its results' for one matrix; a stack gives stacks."""
     stack = operands[0].shape[:-2]
     for shape in shapes:
         limits.check_size(stack + shape)
@@ -44,7 +44,7 @@ def factor(op: str, operands: list[Array], shapes: list[Shape], option: Any = No
 
 
 def finite(a: Array) -> Array:
-    """What LAPACK makes of inf and NaN differs from one build to the next, so they fail the filter."""
+    """Fails the filter on inf or NaN, because LAPACK builds differ in how they treat them."""
     machine().fail_if(ar.anywhere(ar.logical_not(ar.isfinite(a))), "a matrix to decompose is not finite")
     return a
 
@@ -169,8 +169,8 @@ def scipy_qr(a: Any, *, mode: Any = "full") -> tuple:
 def _spectral(a: Any, name: str, apply: Any) -> Array:
     a = matrix(a)
     skew = ar.reduce("max", ar.absolute(ar.subtract(a, ar.transposed(a))))
-    lopsided = ar.greater(skew, ar.multiply(1e-9, ar.reduce("max", ar.absolute(a))))
-    machine().fail_if(ar.anywhere(lopsided), f"{name} is supported for symmetric matrices only")
+    asymmetric = ar.greater(skew, ar.multiply(1e-9, ar.reduce("max", ar.absolute(a))))
+    machine().fail_if(ar.anywhere(asymmetric), f"{name} is supported for symmetric matrices only")
     values, vectors = eigh(ar.multiply(0.5, ar.add(a, ar.transposed(a))))
     machine().fail_if(ar.anywhere(ar.less(values, 0)), f"{name} of this matrix is complex")
     scaled = ar.multiply(vectors, ar.at(apply(values), (..., None, slice(None))))

@@ -36,20 +36,20 @@ def _distribution(name: str, **methods: Callable[..., Array]) -> None:
 
 
 def _special(name: str, *args: Any) -> Array:
-    """Through scipy.special, because scipy.stats takes a second to import."""
+    """Evaluates a function of scipy.special on constants. This avoids scipy.stats, which takes a second to import."""
     return on_constants(getattr(scipy.special, name), "a quantile function")(*args)
 
 
-def _placed(standard: Array, loc: Any, scale: Any) -> Array:
+def _shifted_and_scaled(standard: Array, loc: Any, scale: Any) -> Array:
     return ar.where(ar.greater(scale, 0), ar.add(ar.multiply(standard, scale), loc), math.nan, Form.NUMPY_SCALAR)
 
 
-def _standard(x: Any, loc: Any, scale: Any) -> Array:
+def _standardized(x: Any, loc: Any, scale: Any) -> Array:
     return ar.where(ar.greater(scale, 0), ar.divide(ar.subtract(x, loc), scale), math.nan, Form.NUMPY_SCALAR)
 
 
 def _normal_logpdf(x: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
-    return ar.subtract(ar.multiply(-0.5, ar.add(ar.square(_standard(x, loc, scale)), _LOG_2PI)), ar.log(scale))
+    return ar.subtract(ar.multiply(-0.5, ar.add(ar.square(_standardized(x, loc, scale)), _LOG_2PI)), ar.log(scale))
 
 
 def _student_logpdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
@@ -57,16 +57,16 @@ def _student_logpdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
     peak = ar.subtract(ar.elementwise("lgamma", upper), ar.elementwise("lgamma", half))
     peak = ar.subtract(peak, ar.log(ar.multiply(ar.sqrt(ar.multiply(df, math.pi)), scale)))
     return ar.subtract(
-        peak, ar.multiply(upper, ar.elementwise("log1p", ar.divide(ar.square(_standard(x, loc, scale)), df)))
+        peak, ar.multiply(upper, ar.elementwise("log1p", ar.divide(ar.square(_standardized(x, loc, scale)), df)))
     )
 
 
 def _student_cdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
-    """On the data, by the finite series that it has for a whole number of degrees of freedom."""
-    t = _standard(x, loc, scale)
+    """Student's t CDF. For values that depend on the data it uses the finite series, which needs an integer df."""
+    t = _standardized(x, loc, scale)
     if t.values is not None:
         return _special("stdtr", df, t)
-    df = _whole(df)
+    df = _integer_df(df)
     angle = ar.elementwise("arctan", ar.divide(t, math.sqrt(df)))
     cos = ar.elementwise("cos", angle)
     series, term = as_array(0.0), cos if df % 2 else as_array(1.0)
@@ -77,7 +77,7 @@ def _student_cdf(x: Any, df: Any, loc: Any = 0.0, scale: Any = 1.0) -> Array:
     return ar.add(0.5, ar.divide(ar.add(angle, series), math.pi) if df % 2 else ar.divide(series, 2))
 
 
-def _whole(df: Any) -> int:
+def _integer_df(df: Any) -> int:
     df = plain(df, "the degrees of freedom")
     if not 0 < df <= 200 or df % 1:
         raise Refused("the degrees of freedom must be a whole number from 1 to 200")
@@ -86,7 +86,7 @@ def _whole(df: Any) -> int:
 
 def upper_gamma(a: Any, x: Any) -> Array:
     """The regularised upper incomplete gamma function, in the closed form that it has when 2a is an integer."""
-    a = _whole(ar.multiply(a, 2)) / 2
+    a = _integer_df(ar.multiply(a, 2)) / 2
     x = ar.minimum(x, 1e4)  # far past underflow, and it keeps inf out
     tail = ar.elementwise("erfc", ar.sqrt(x)) if a % 1 else ar.exp(ar.negative(ar.where(ar.less(x, 0), math.nan, x)))
     for i in range(math.ceil(a) - 1):
@@ -113,8 +113,8 @@ def _multivariate_normal_logpdf(x: Any, mean: Any = None, cov: Any = None, allow
     if as_array(x).shape[-1:] != values.shape or as_array(x).ndim > 2:
         raise Refused("the point and the covariance of a multivariate normal must have one size")
     # SciPy treats a covariance as singular from this ratio on.
-    flat = ar.less_equal(values, ar.multiply(1e6 * 2.0**-52, ar.reduce("max", ar.absolute(values))))
-    machine().fail_if(ar.anywhere(flat), "the covariance of a multivariate normal is singular")
+    singular = ar.less_equal(values, ar.multiply(1e6 * 2.0**-52, ar.reduce("max", ar.absolute(values))))
+    machine().fail_if(ar.anywhere(singular), "the covariance of a multivariate normal is singular")
     distance = total(ar.divide(ar.square(ar.matmul(x if mean is None else ar.subtract(x, mean), vectors)), values), -1)
     logpdf = ar.multiply(-0.5, ar.add(ar.add(distance, total(ar.log(values))), values.size * _LOG_2PI))
     return logpdf.rearranged(lambda refs: refs.squeeze())
@@ -123,10 +123,10 @@ def _multivariate_normal_logpdf(x: Any, mean: Any = None, cov: Any = None, allow
 _distribution(
     "norm",
     logpdf=_normal_logpdf,
-    cdf=lambda x, loc=0.0, scale=1.0: normal_cdf(_standard(x, loc, scale)),
-    sf=lambda x, loc=0.0, scale=1.0: normal_cdf(ar.negative(_standard(x, loc, scale))),
-    ppf=lambda q, loc=0.0, scale=1.0: _placed(_special("ndtri", q), loc, scale),
-    isf=lambda q, loc=0.0, scale=1.0: _placed(ar.negative(_special("ndtri", q)), loc, scale),
+    cdf=lambda x, loc=0.0, scale=1.0: normal_cdf(_standardized(x, loc, scale)),
+    sf=lambda x, loc=0.0, scale=1.0: normal_cdf(ar.negative(_standardized(x, loc, scale))),
+    ppf=lambda q, loc=0.0, scale=1.0: _shifted_and_scaled(_special("ndtri", q), loc, scale),
+    isf=lambda q, loc=0.0, scale=1.0: _shifted_and_scaled(ar.negative(_special("ndtri", q)), loc, scale),
 )
 _distribution(
     "chi2",
@@ -141,8 +141,8 @@ _distribution(
     logpdf=_student_logpdf,
     cdf=_student_cdf,
     sf=lambda x, df, loc=0.0, scale=1.0: _student_cdf(ar.negative(x), df, ar.negative(loc), scale),
-    ppf=lambda q, df, loc=0.0, scale=1.0: _placed(_special("stdtrit", df, q), loc, scale),
-    isf=lambda q, df, loc=0.0, scale=1.0: _placed(ar.negative(_special("stdtrit", df, q)), loc, scale),
+    ppf=lambda q, df, loc=0.0, scale=1.0: _shifted_and_scaled(_special("stdtrit", df, q), loc, scale),
+    isf=lambda q, df, loc=0.0, scale=1.0: _shifted_and_scaled(ar.negative(_special("stdtrit", df, q)), loc, scale),
 )
 _distribution("f", ppf=lambda q, dfn, dfd: _special("fdtri", dfn, dfd, q))
 _distribution("multivariate_normal", logpdf=_multivariate_normal_logpdf)

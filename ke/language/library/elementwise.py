@@ -53,7 +53,7 @@ def as_float(a: Any) -> Array:
 
 
 def counted(a: Any) -> Array:
-    """With booleans as integers."""
+    """The array with booleans converted to integers."""
     return ar.cast(a, max(as_array(a).kind, Kind.INT))
 
 
@@ -97,7 +97,7 @@ def gamma(a: Any) -> Array:
 
 
 def digamma(a: Any) -> Array:
-    """Ten steps of its recurrence, then its asymptotic series."""
+    """The digamma function, by ten steps of its recurrence and then its asymptotic series."""
     machine().fail_if(ar.anywhere(ar.less_equal(a, 0)), "digamma is supported for positive numbers only")
     far = ar.add(a, 10.0)
     small = ar.divide(1.0, ar.square(far))
@@ -132,9 +132,9 @@ def _huber(delta: Any, r: Any) -> Array:
 
 
 def _exact_at_powers(value: Array, a: Any, inverse: Callable[[Array], Array]) -> Array:
-    """log10(1000) must be 3 and not a hair less, because floor or int may come next."""
-    whole = ar.elementwise("rint", value)
-    return ar.where(ar.equal(inverse(whole), a), whole, value)
+    """Rounds a result that should be an integer: log10(1000) must be exactly 3, as floor or int may come next."""
+    nearest = ar.elementwise("rint", value)
+    return ar.where(ar.equal(inverse(nearest), a), nearest, value)
 
 
 def _logarithm(base: float) -> Callable[[Any], Array]:
@@ -143,7 +143,7 @@ def _logarithm(base: float) -> Callable[[Any], Array]:
 
 def _cbrt(a: Any) -> Array:
     root = ar.multiply(ar.sign(a), ar.power(ar.absolute(a), 1 / 3))
-    return _exact_at_powers(root, a, lambda whole: ar.power(whole, 3.0))
+    return _exact_at_powers(root, a, lambda integer: ar.power(integer, 3.0))
 
 
 def _boolean(logical: Callable[..., Array]) -> Callable[..., Array]:

@@ -1,4 +1,4 @@
-"""Solving, inverting and measuring matrices."""
+"""Linear solves, inverses, determinants and norms."""
 
 import math
 from typing import Any
@@ -216,7 +216,7 @@ def solve_discrete_lyapunov(a: Any, q: Any) -> Array:
 
 @function("scipy.linalg", "solve_discrete_are")
 def solve_discrete_are(a: Any, b: Any, q: Any, r: Any) -> Array:
-    """By doubling: round k reaches what the Riccati recursion reaches in 2**k steps."""
+    """Solves the Riccati equation by doubling: round k equals 2**k steps of the recursion."""
     scipy_checked(a, b, q, r, check_finite=True)
     A, b, X = matrix(a), matrix(b, square=False), matrix(q)
     G = ar.matmul(b, solve(r, ar.transposed(b)))

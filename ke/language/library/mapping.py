@@ -50,7 +50,7 @@ def apply_along_axis(func1d: Any, axis: Any, arr: Any, *args: Any, **kwargs: Any
 
 @numpy("piecewise")
 def piecewise(x: Any, condlist: Any, funclist: Any) -> Array:
-    """A function of a piece is handed the selected elements, as in NumPy, so the call is made once for each mask."""
+    """As in NumPy, a piece's function gets only the selected elements, so it is traced once for each mask."""
     x, conditions, pieces = as_array(x), list(map(as_array, iterate(condlist))), list(iterate(funclist))
     if x.ndim == 0 or any(condition.shape != x.shape for condition in conditions):
         raise Refused("np.piecewise needs an array, and conditions of its shape")

@@ -216,8 +216,8 @@ def _keyed(iterable: Any, key: Any) -> list[tuple]:
     return [(item if key is None else call(key, item), item) for item in iterate(iterable)]
 
 
-def _pick(op: Any, challenger: tuple, holder: tuple, then: Any, otherwise: Any) -> Any:
-    condition = truth(operate(op, challenger[0], holder[0]))
+def _pick(op: Any, entry: tuple, other: tuple, then: Any, otherwise: Any) -> Any:
+    condition = truth(operate(op, entry[0], other[0]))
     return (then if condition else otherwise) if isinstance(condition, bool) else merge(condition, then, otherwise)
 
 

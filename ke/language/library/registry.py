@@ -16,7 +16,7 @@ LIBRARY: dict[str, Any] = {}  # by dotted name
 METHODS: dict[tuple[type, str], Callable[..., Any]] = {}
 ATTRIBUTES: dict[tuple[type, str], Callable[[Any], Any]] = {}
 FIELDS: set[str] = set()  # the other attributes that the library's own values have
-PRELUDE = {"np": "numpy", "math": "math"}  # models often leave these imports out
+PRELUDE = {"np": "numpy", "math": "math"}  # language models often leave these imports out
 
 _MODULES = "numpy numpy.linalg numpy.typing scipy scipy.linalg scipy.special scipy.stats math itertools functools "
 _MODULES += "collections collections.abc operator dataclasses typing types contextlib statistics warnings __future__ "
@@ -52,12 +52,12 @@ def method(owner: type, names: str) -> Callable[[F], F]:
 
 
 def numpy(names: str, methods: str = "") -> Callable[[F], F]:
-    """A function of NumPy, and the array methods that are the same function."""
+    """Registers a NumPy function, and the array methods that do the same."""
     return lambda implementation: function("numpy", names)(method(Array, methods)(implementation))
 
 
 def on_constants(real: Callable[..., Any], name: str) -> Callable[..., Any]:
-    """A library's own elementwise function, for arguments that do not depend on the data."""
+    """Wraps a real NumPy or SciPy elementwise function, for arguments that do not depend on the data."""
 
     def apply(*args: Any) -> Any:
         numbers = plain(tuple(map(as_array, args)), f"the arguments of {name}")

@@ -28,14 +28,14 @@ def scalar(value: Any) -> Array:
 
 
 def _checked(name: str, compute: Callable[..., Array], infinite: type | None = None) -> None:
-    """`infinite` is what Python raises if finite arguments give an infinite result."""
+    """Registers math.<name>. `infinite` is the error that Python raises if finite arguments give an infinity."""
 
     @function("math", name)
     def apply(*args: Any) -> Any:
         numbers = [ar.cast(scalar(arg), Kind.FLOAT) for arg in args]
         value = compute(*numbers)
         ordinary = functools.reduce(ar.logical_and, [ar.equal(number, number) for number in numbers])
-        if name not in _TOTAL:
+        if name not in _DEFINED_EVERYWHERE:
             machine().raise_if(truth(ar.logical_and(ar.isnan(value), ordinary)), ValueError, "math domain error")
         if infinite:
             finite = functools.reduce(ar.logical_and, map(ar.isfinite, numbers))
@@ -44,7 +44,9 @@ def _checked(name: str, compute: Callable[..., Array], infinite: type | None = N
 
 
 # Defined for every number, so they need no test for a domain error.
-_TOTAL = "fabs atan atan2 tanh asinh erf erfc cbrt copysign radians degrees hypot exp exp2 expm1 sinh cosh".split()
+_DEFINED_EVERYWHERE = (
+    "fabs atan atan2 tanh asinh erf erfc cbrt copysign radians degrees hypot exp exp2 expm1 sinh cosh".split()
+)
 
 
 def _from_numpy(names: str, infinite: type | None = None, module: str = "numpy") -> None:

@@ -27,7 +27,7 @@ ATTRIBUTES[Array, "imag"] = lambda a: a.rearranged(np.zeros_like)
 
 
 def _mover(real: Callable[..., Any]) -> Callable[..., Array]:
-    """For a function of one array and plain options."""
+    """Wraps a NumPy function that takes one array and options that do not depend on the data."""
 
     def move(a: Any, *args: Any, **kwargs: Any) -> Array:
         args, kwargs = plain(args, "an option"), {key: plain(value, "an option") for key, value in kwargs.items()}

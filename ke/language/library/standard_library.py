@@ -139,7 +139,7 @@ def _statistic(names: str, compute: Any, fewest: int = 1) -> None:
     def statistic(data: Any) -> Any:
         values = as_array(List(iterate(data)))
         machine().raise_if(values.size < fewest, ValueError, "too few values")
-        if values.ndim != 1 or values.kind != Kind.FLOAT:  # of integers, Python answers with an integer if it can
+        if values.ndim != 1 or values.kind != Kind.FLOAT:  # for integers, Python's result may be an integer
             raise Refused("the statistics module is supported for floats only")
         return compute(values).copy(Form.EITHER_SCALAR)
 
