@@ -64,7 +64,7 @@ class OKF(FilterModule):
         self._fallback = Fallback(self.filters["kf"], self._runner, train, validation)
 
     def training_step(self, tracks: Tracks) -> Tensor:
-        """Every rank runs the whole split and takes rank 0's loss, so that their line searches stay in step."""
+        """Every rank runs the entire split and takes rank 0's loss, so that their line searches stay in step."""
         loss = log_rmse(self._runner, self.dataset("train", tracks), self.factors)
         return loss + (self.trainer.strategy.broadcast(loss.item()) - loss.detach())
 

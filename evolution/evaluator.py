@@ -32,7 +32,7 @@ def digest(text: str) -> str:
 
 
 def bounded(train: Dataset) -> Dataset:
-    """A fixed sample of a large split: whole tracks, or the starts of 32 if they are long."""
+    """A fixed sample of a large split: entire tracks, or the starts of 32 if they are long."""
     tracks = train.tracks
     if len(tracks.states) <= _MOST_STEPS:
         return train
@@ -100,7 +100,7 @@ class Evaluator:
         return draft.errors[dataset]
 
     def started(self, source: str, parameters: Parameters, others: list[Parameters]) -> Draft:
-        """With `noise`, unless one of the others is clearly better: what suits one structure may not suit the next."""
+        """With these parameters, unless others are clearly better: what suits one structure may not suit the next."""
         draft = self.draft(source, parameters)
         options = [
             replace(draft, parameters=other.to(self.device), errors={}) for other in others if self.fit_iterations
@@ -115,7 +115,7 @@ class Evaluator:
         return min([draft, *options], key=error)
 
     def behaviour(self, draft: Draft) -> str:
-        """The same for two texts that have the same error and answer alike to a change of their constants."""
+        """A digest that two sources share if they have the same error, and the same gradient in their constants."""
         slopes: list[float] = []
         if len(draft.constants):
             constants = draft.constants.clone().requires_grad_()
@@ -136,7 +136,7 @@ class Evaluator:
             parameters, constants = fit(
                 draft.runner, self._sample if slow else self.train, draft.parameters, draft.constants, *settings
             )
-        except RuntimeError:  # as above, so it is judged as written
+        except RuntimeError:  # torch has no derivative of some decompositions, so it is scored as written
             return draft
         values = [rounded(value, digits) for value in constants.tolist()]
         source = with_numbers(draft.source, draft.numbers, values)

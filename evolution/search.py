@@ -178,7 +178,7 @@ class Search(FilterModule):
         assert self._breeder and self.start
         try:
             self._iterate(self._breeder, iteration)
-        except (InputError, Interrupted) as error:  # raised on all ranks, with the islands whole
+        except (InputError, Interrupted) as error:  # raised on all ranks, with the islands consistent
             self.interrupted = str(error)
             raise
         self.log("best", self.population.best.train_rmse, prog_bar=True, logger=False, batch_size=1)

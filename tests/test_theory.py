@@ -76,7 +76,7 @@ def test_a_cartesian_sensor_leaves_no_gap():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_prediction_error_of_a_mismatched_filter_stays_under_the_lemmas_bound(seed):
-    """Our own filter, with the wrong F, on a stable system. Without measurements its errors obey the lemma's recursion."""
+    """Our filter, with the wrong F, on a stable system. Without measurements its errors obey the lemma's recursion."""
     rng, tracks, steps, rate = np.random.default_rng(seed), 500, 30, 0.6
     F = rng.normal(size=(2, 2))
     F *= 0.4 / np.abs(np.linalg.eigvals(F)).max()

@@ -17,10 +17,11 @@ _LARGEST = 10.0  # times the usual size; more is an outlier, and a few of those 
 
 
 class Corrector(Network):
-    """Its inputs do not depend on its outputs, so a whole track is one call of PyTorch's fused LSTM.
+    """Its inputs do not depend on its outputs, so an entire track is one call of PyTorch's fused LSTM.
 
-    The estimate is the state that z would start a track in, plus a least-squares fit on the last differences of the measurements, plus the network's
-    answer. That answer includes weights for those differences, so that it can undo an outlier of any size.
+    The estimate is the state that z would start a track in, plus a least-squares fit on the measurements' last
+    differences, plus the network's answer. That answer includes weights for those differences, so that it can undo an
+    outlier of any size.
     """
 
     centre: Tensor

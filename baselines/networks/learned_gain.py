@@ -52,7 +52,7 @@ class LearnedGain(Network):
         self.first_gain = (gain * self.reading_scale / self.state_scale[:, None]).contiguous()
 
     def _turned_measurement_noise(self, train: Dataset) -> Tensor:
-        """R in the turning axes. Unlike the least-squares one, it includes the error of taking H from the measurement."""
+        """R in the turning axes. Unlike the least-squares one, it includes the error of taking H from z."""
         measurements, states = train.tracks.observations[None], train.tracks.states[None]
         state_axes, measurement_axes = self._axes(measurements)
         errors = (measurement_axes @ measurements[..., None] - self._H() @ state_axes @ states[..., None])[0, ..., 0]

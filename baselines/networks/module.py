@@ -93,7 +93,7 @@ class NetworkModule(FilterModule):
         self._errors: list[Tensor] = []
 
     def training_step(self, tracks: Tracks, index: int) -> Tensor:
-        """`tracks` is the whole training split, which the minibatch is drawn from."""
+        """`tracks` is the entire training split, which the minibatch is drawn from."""
         ranks = self.trainer.world_size
         batch = self._windows.minibatch(self.current_epoch * self.steps_per_epoch + index, self.global_rank, ranks)
         estimates = self.network([values[batch.rows] for values in self._inputs], batch.angles.to(self.device))
@@ -115,7 +115,7 @@ class NetworkModule(FilterModule):
         self.clip_gradients(optimizer, 1.0 if gradient_clip_val is None else gradient_clip_val, gradient_clip_algorithm)
 
     def _keep_if_best(self, epochs: int) -> None:
-        """Rank 0 runs the whole split, so the figure is exact and all ranks choose alike."""
+        """Rank 0 runs the entire split, so the figure is exact and all ranks choose alike."""
         if self._validated[0] == self.global_step:
             return
         dataset = self.dataset("validation", self.benchmark.splits.validation.to(self.device))

@@ -44,7 +44,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Reply:
-    sources: tuple[str, ...]  # each a whole module that defines `approximate`; not yet checked
+    sources: tuple[str, ...]  # each a complete module that defines `approximate`; not yet checked
     problem: str | None = None  # why there are none, if there are none
     tokens: int = 0  # generated
     proposer: str | None = None  # who wrote them, if not the proposer that was asked

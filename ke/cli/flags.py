@@ -25,8 +25,10 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
     own_model = any(_names_a_class(path, "model") for path in configs)
     method = given.get("method") or (checkpoint[KEY]["method"] if checkpoint else None if own_model else "oke")
     defaults = _read(shipped("methods", method)) if method in names("methods") else {}
-    data = data_flags(short.benchmark, checkpoint)
+    data, stored = data_flags(short.benchmark, checkpoint), (checkpoint or {}).get("datamodule_hyper_parameters", {})
     flags = _config(defaults) + data + (["--config", str(configs[0])] if resumed else [])
+    if resumed and (problem := stored.get("problem")) and not _has_its_problem(_read(configs[0])):
+        flags += _config({"data": {"init_args": {"problem": problem}}})
     if resumed and given.get("method") not in (None, checkpoint and checkpoint[KEY]["method"]):
         flags += _config({"model": defaults["model"]})  # to name the run's own method must not reset its proposer
     flags += [word for path in short.config for word in ("--config", str(path))]
@@ -45,6 +47,19 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
     return flags + _launcher_flags() + _notes_as_text(rest)
 
 
+def _has_its_problem(config: dict[str, Any]) -> bool:
+    """False if a run's problem file or its model can no longer be read, so that the checkpoint's copy must serve."""
+    match config:
+        case {"data": {"class_path": "ke.data.custom.Custom", "init_args": {"problem": str(path)}}}:
+            from ke.data.logs.problem import read_problem  # pyarrow is slow to import
+
+            try:
+                read_problem(path)
+            except InputError:
+                return False
+    return True
+
+
 def _notes_as_text(flags: list[str]) -> list[str]:
     """Lightning's parser would read notes such as "Slow: ships" as YAML."""
     spelled, words = [], iter(flags)
@@ -58,7 +73,7 @@ def _notes_as_text(flags: list[str]) -> list[str]:
 
 
 def _launcher_flags() -> list[str]:
-    """The ranks that torchrun or srun has started. Left at one device, each of them would run the whole search."""
+    """The ranks that torchrun or srun has started. Left at one device, each of them would run the entire search."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
         ranks = int(os.environ["WORLD_SIZE"])
         nodes = ranks // int(os.environ["LOCAL_WORLD_SIZE"])

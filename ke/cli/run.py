@@ -90,13 +90,13 @@ def _quiet_lightning() -> None:
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in (
-        ".*does not have many workers",  # a batch is a whole split, in memory
+        ".*does not have many workers",  # a batch is an entire split, in memory
         ".*IterableDataset.* has `__len__`",
         ".*args parameter is intended",
         "Be aware that when using `ckpt_path`, callbacks",  # a test has fewer than the fit
         "You're resuming from a checkpoint that ended before the epoch",  # every batch is the same
         ".*LeafSpec",
-        ".*sync_dist=True",  # every rank has the whole of each split
+        ".*sync_dist=True",  # every rank has all of each split
     ):
         warnings.filterwarnings("ignore", message)
 

@@ -68,7 +68,7 @@ def _benchmark(flags: list[str]) -> Benchmark:
 
 
 def _named(paths: list[Path]) -> dict[str, Path]:
-    """Rows are named by stem. Where that name is taken, the whole path tells them apart."""
+    """Rows are named by stem. Where that name is taken, the full path tells them apart."""
     named: dict[str, Path] = {}
     for path in dict.fromkeys(paths):
         named[str(path) if path.stem in ("obs", "kf", *named) else path.stem] = path

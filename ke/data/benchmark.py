@@ -28,7 +28,7 @@ class Method:
 
 
 class Benchmark(SafeLoading, LightningDataModule):
-    """A subclass sets `name`, `system` and `description`, and implements `load`. A batch is a whole split."""
+    """A subclass sets `name`, `system` and `description`, and implements `load`. A batch is an entire split."""
 
     name: str
     system: System

@@ -72,8 +72,8 @@ def _track(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _vectors_of(step: Graph, node: Node) -> tuple[str, int] | None:
-    if node.op == "part" and ((whole := step.nodes[node.args[0]]).op, node.detail) in _VECTORS:
-        return whole.op, max(step.nodes[whole.args[0]].shape[-2:])
+    if node.op == "part" and ((function := step.nodes[node.args[0]]).op, node.detail) in _VECTORS:
+        return function.op, max(step.nodes[function.args[0]].shape[-2:])
     return None
 
 

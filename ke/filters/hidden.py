@@ -9,7 +9,7 @@ _DRIFT_STEPS = 100  # in which such a component drifts as far as it is uncertain
 
 
 def hidden_variances(data: Dataset, states: Tensor, known: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
-    """Their diagonal of Q and of P0. `states` holds them at the values that `start` gives, and Q and R are what is left.
+    """Their diagonal of Q and of P0. `states` holds them as `start` gives them, and Q and R are the errors then left.
 
     Each starts as uncertain as it would have to be to explain, by itself, the errors of what it moves or is measured
     by. One that shows in neither starts with a variance of 1.

@@ -1,6 +1,7 @@
 """A model's source as graphs: `motion`, `sensor` and `start`, with their Jacobians and their floats left free."""
 
 import ast
+import difflib
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -82,6 +83,18 @@ def defined_functions(source: str) -> tuple[str, ...]:
 
     trace(look)
     return tuple(names)
+
+
+def check_names(source: str) -> None:
+    """A function with a mistyped name would be replaced by its default without a word."""
+    tree, defined = checks.parse(source), defined_functions(source)
+    used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+    for node in tree.body:
+        if isinstance(node, ast.FunctionDef) and node.name not in {*used, *defined}:
+            for meant in difflib.get_close_matches(node.name.lower(), SIGNATURES.keys() - {*defined}, 1):
+                raise Refused(f"nothing calls `{node.name}`: did you mean `{meant}`?", node.lineno)
+    if source and not defined:
+        raise Refused("it defines none of the functions `motion`, `sensor` and `start`")
 
 
 def start_size(source: str, m: int, k: int) -> int:

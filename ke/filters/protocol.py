@@ -158,7 +158,7 @@ def forecast(
 def filter_span(s: Setup, x: Array, control: Array, steps: float | None) -> tuple[Move | None, Move]:
     """The rows that a log has dropped, which are coasted through, and the move that the filter is given.
 
-    A filter that asks about time or outages is given the whole span.
+    A filter that asks about time or outages is given the entire span.
     """
     if steps is None or s.motion is not None:
         return None, move(s, x, control, steps)

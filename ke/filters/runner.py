@@ -1,4 +1,4 @@
-"""A filter on whole datasets: the protocol traced for what the data needs, and scanned by an engine."""
+"""A filter on entire datasets: the protocol traced for what the data needs, and scanned by an engine."""
 
 import ast
 from collections.abc import Sequence
@@ -61,7 +61,7 @@ class Runner:
     def by_track(
         self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
-        """Each track's sum of squared errors, and its gradient in the parameters and constants, flattened and joined."""
+        """Each track's sum of squared errors, and its gradient in the parameters and constants as one vector."""
         return self.engine(dataset.conditions).by_sequence(dataset.sequences, _values(parameters, constants))
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.runner import Runner
 
-_BATCH = 4_000_000  # entries of P; whole tracks are filtered about that many at a time
+_BATCH = 4_000_000  # entries of P; entire tracks are filtered about that many at a time
 
 
 def filtered(fitted: Fitted, log: Log) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

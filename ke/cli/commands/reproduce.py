@@ -43,7 +43,7 @@ def run(flags: argparse.Namespace) -> None:
     from ke.cli.reproduce.runner import Runner
 
     cores = loky.cpu_count(only_physical_cores=True)
-    at_once = flags.jobs or (1 if flags.proposer == "vllm" else min(cores, 16))  # an engine takes a whole GPU
+    at_once = flags.jobs or (1 if flags.proposer == "vllm" else min(cores, 16))  # an engine takes an entire GPU
     out = flags.out or Path("runs", f"reproduce-{Path(flags.budget).stem}")
     reproduce(planned, Runner(out, at_once, cores), datasets)
 

@@ -70,8 +70,8 @@ def prepare(log: Log) -> Prepared:
         note.append(f"Train is cut into {pieces.first.sum()} pieces.")
     if dropped := len(log.rows) - (rows.cell >= 0).sum():
         lost = [log.labels[i] for i in np.setdiff1d(log.rows.label[log.rows.first], rows.label[rows.first])]
-        whole = f", with all of the track{'s' * (len(lost) > 1)} {listed(lost, 3)}" * bool(lost)
-        note.append(f"Dropped {dropped} rows that come before a first measurement or leave nothing to score{whole}.")
+        tracks = f", with all of the track{'s' * (len(lost) > 1)} {listed(lost, 3)}" * bool(lost)
+        note.append(f"Dropped {dropped} rows that come before a first measurement or leave nothing to score{tracks}.")
     note += _about_the_model(log, rows, space, system, per_step)
     floating, about_origin = _floating(log, splits[0], system)
     system = replace(system, floating=floating, state_centres=_centres(splits[0], system))

@@ -16,7 +16,7 @@ from ke.data.logs.state_space import ORDERS, StateSpace, build_state_space
 from ke.data.logs.text import first_bytes, read_text
 from ke.data.logs.times import TICKS_A_SECOND
 from ke.errors import InputError, Refused
-from ke.filters.model import defined_functions
+from ke.filters.model import check_names, defined_functions
 from ke.language.files import read_source
 
 _CHOICES = {
@@ -108,8 +108,7 @@ def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] =
                 f"the column {shown(leaked[0])} is both truth and an input, and no filter may see the truth"
             )
         functions = defined_functions(found.model)
-        if found.model and not functions:
-            raise Refused("it defines none of the functions `motion`, `sensor` and `start`")
+        check_names(found.model)
         for name in needed:
             if not values.get(name) and name not in functions:
                 raise InputError(f"the key {name} is missing. It gives {_NEEDED[name]}")

@@ -75,7 +75,7 @@ class Rows:
         return replace(rows, dt=np.full(len(rows), step), inputs=held(rows.inputs, rows.first))
 
     def rate(self, values: np.ndarray, step: float, period: float = 0.0) -> np.ndarray:
-        """The change in a step, as np.gradient gives it between the known values of each track. Angles have a period."""
+        """The change in a step, as np.gradient gives it between the known values of each track."""
         known = np.flatnonzero(~np.isnan(values))
         spans = np.diff(np.where(self.first, 1.0, self.dt / step).cumsum()[known])
         changes = np.diff(np.unwrap(values[known], period=period) if period else values[known])

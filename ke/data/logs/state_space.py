@@ -106,9 +106,12 @@ def _size(problem: "Problem") -> int:
         return len(problem.state)
     if isinstance(motion, dict):
         return len(motion["F"]) if "F" in motion else len(motion["H"][0])
-    if "start" in functions and len(functions) > 1 and ("motion" in functions or len(problem.truth) > m):
+    if {"start", "motion"} <= {*functions}:
         return start_size(problem.model, m, len(problem.inputs))
-    return ORDERS.get(motion, 1) * (len(problem.truth) if "sensor" in functions or not motion else m)
+    order, columns = ORDERS.get(motion, 1), len(problem.truth)
+    if motion and "sensor" not in functions:
+        return order * m
+    return columns if columns > 3 and columns % order == 0 else order * columns  # no position has over three axes
 
 
 def _check_sizes(problem: "Problem", n: int) -> None:
@@ -137,10 +140,10 @@ def _check_sizes(problem: "Problem", n: int) -> None:
     elif "motion" not in functions and n < (needed := ORDERS[motion] * max(_dimensions(problem, n), 1)):
         raise InputError(f"{motion} needs {needed} components, positions first, but the state has {n}")
     elif not (problem.state or {"motion", "sensor"} & {*functions}) and (len(truth) % m or len(truth) > n):
-        entire = f", or {n} for the whole state" * (n > m)
+        entire = f", or {n} for the entire state" * (n > m)
         raise InputError(
-            f"truth has {len(truth)} columns and observed has {m}, but {motion} needs {m} in truth, a position for each "
-            f"measurement{entire}. For another sensor, give F and H, or a `model`."
+            f"truth has {len(truth)} columns and observed has {m}, but {motion} needs {m} in truth, a position "
+            f"for each measurement{entire}. For another sensor, give F and H, or a `model`."
         )
 
 

@@ -36,7 +36,7 @@ def jacobians(source, x, u):
     return Batched(graph, {}).on_rows({"x": torch.tensor(x), "u": torch.tensor(u)})["jacobian"].numpy()
 
 
-@pytest.mark.parametrize("expression", [*EXPRESSIONS.values(), *OTHERS])
+@pytest.mark.parametrize("expression", [*sorted(EXPRESSIONS.values()), *OTHERS])
 def test_the_jacobian_is_the_slope_of_numpy(expression):
     source, names = model_of(expression), {"np": np, "math": math, "scipy": scipy}
     exec(source, names)
