@@ -1,15 +1,19 @@
 # Each target first sets up .venv with the pinned versions, if it has to.
 PYTHON ?= python3
 BIN := .venv/bin
+# One thread each, or the two processes spend their time waiting for each other's cores.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
-.PHONY: run test lint setup
+.PHONY: run test test-slow lint setup
 
 run: setup
 	$(BIN)/python train.py
 
-# One thread each, or the two processes spend their time waiting for each other's cores.
 test: setup
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) -m "not slow"
+
+test-slow: setup
+	$(PYTEST) -m slow
 
 lint: setup
 	$(BIN)/ruff check .

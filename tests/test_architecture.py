@@ -50,7 +50,7 @@ def test_each_package_imports_only_those_before_it():
 
 
 def test_ke_does_not_name_the_other_packages():
-    names = re.compile(r"\b(baselines|evolution)\.\w|^(baselines|evolution)$|^\.?Search$|getattr\(.*module")
+    names = re.compile(r"\b(baselines|evolution)\.\w|^(baselines|evolution)$|^\.?Search$|getattr\([\w.]*module\b")
     for path in (path for path in SOURCES if path.parts[0] == "ke"):
         tree = ast.parse((ROOT / path).read_bytes())
         texts = [

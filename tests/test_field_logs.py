@@ -28,6 +28,7 @@ def okf_rmse(folder, problem, tmp_path):
     return rows_of(trainer_in(tmp_path, 25), OKF("se"), Custom(folder / "tracks.csv", str(problem)))["okf"]["rmse"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LOGS)
 def test_okf_on_a_real_log(shared, tmp_path, name):
     problem = shared / "field" / f"{name}.yaml"

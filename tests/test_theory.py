@@ -63,6 +63,7 @@ def plane(points):
     return np.stack([points.real, points.imag], axis=-1)
 
 
+@pytest.mark.slow
 def test_no_affine_estimate_is_optimal_for_lidar():
     assert lidar_advantage(bearing_noise=0.2) > 6
 

@@ -7,6 +7,8 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from ke.training.module import FilterModule
+
 
 class RunProgress(ProgressBar):
     """Shows what the module logs with prog_bar=True."""
@@ -28,7 +30,7 @@ class RunProgress(ProgressBar):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         endless = trainer.max_epochs in (None, -1) and trainer.max_steps == -1
         self._bar = tqdm(
-            desc=getattr(pl_module, "method", "fit"),
+            desc=pl_module.method if isinstance(pl_module, FilterModule) else "fit",
             total=None if endless else trainer.estimated_stepping_batches,
             initial=trainer.global_step,
             disable=not self._enabled,

@@ -119,7 +119,7 @@ def say_where(run: Any) -> None:
     if run.disabled:
         return
     if run.offline:  # a run that was resumed has a folder for each part
-        parts = sorted(Path(run.dir).parents[1].glob(f"offline-run-*-{run.id}"))
+        parts = sorted(Path(run.dir).parents[1].glob(f"offline-run-*-{run.id}*"))
         print(f"W&B ran offline. To upload: wandb sync {' '.join(map(str, parts))}")
     else:
         print(f"W&B: {run.url}")

@@ -18,6 +18,7 @@ from tests.training import rows_of, trainer_in
 SIMULATED = ["doppler_toy", "doppler_close", "doppler_const_v", "doppler_const_a", "doppler_free", "lidar"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["se", "nsp"])
 @pytest.mark.parametrize("name", SIMULATED)
 def test_the_reference_figures(shared, tmp_path, name, task):

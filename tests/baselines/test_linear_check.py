@@ -1,6 +1,7 @@
 """On a linear Gaussian problem the Kalman filter is optimal, and KalmanNet must learn to match it. -s prints dB."""
 
 import numpy as np
+import pytest
 import torch
 from filterpy.kalman import KalmanFilter
 
@@ -58,6 +59,7 @@ def optimal(tracks):
     return decibels(np.mean(expected)), decibels(np.mean(made))
 
 
+@pytest.mark.slow
 def test_kalmannet_comes_within_a_third_of_a_decibel_of_the_optimal_filter(tmp_path):
     data, module = Linear(), FromAPoorGain("se", window=20)
     ours = decibels(rows_of(trainer_in(tmp_path, epochs=4), module, data)["kalmannet"]["rmse"] ** 2)

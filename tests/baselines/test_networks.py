@@ -110,6 +110,7 @@ def test_a_pass_counts_each_row_once_however_it_is_shared(seed):
         assert (tracks.track_of_row[batch.rows] == tracks.track_of_row[batch.rows[0]]).all()
 
 
+@pytest.mark.slow
 @NETWORKS
 def test_it_learns_from_a_messy_log_in_any_units(kind, tmp_path):
     errors = []
@@ -189,6 +190,7 @@ def test_a_bad_setting_is_named(kind, setting):
         kind(**setting)
 
 
+@pytest.mark.slow
 def test_two_ranks_arrive_where_one_does(tmp_path):
     words = [*fit(KalmanNet), "--model.batch_rows=100"]  # three tracks or so, which two ranks share unevenly
     line = shlex.join(quietly(tmp_path / "two", *words, "--trainer.accelerator=cpu"))

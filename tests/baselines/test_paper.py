@@ -39,6 +39,7 @@ def test_the_free_estimation_filter():
     np.testing.assert_allclose(P, np.diag([0.85 * 0.4125 * 0.8, 0.85 * 0.25 * 2.4]), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_rows_are_those_of_the_printed_source(tmp_path):
     benchmark, module = Doppler("free", train_tracks=12, validation_tracks=12, test_tracks=4), Paper("nsp")
     rows = rows_of(trainer_in(tmp_path), module, benchmark)

@@ -65,6 +65,7 @@ def test_credentials_in_the_address_are_refused_with_the_fix(monkeypatch, tmp_pa
     assert not server.requests and not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_no_file_of_a_run_and_no_output_holds_a_key_that_the_server_echoes(monkeypatch, tmp_path, capfd, caplog):
     monkeypatch.setenv("OPENAI_API_KEY", KEY)
     for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):

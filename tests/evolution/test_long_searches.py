@@ -34,6 +34,7 @@ def answer(body):
     return kalman_with(f"R = R * {1 + body['seed'] / 2**31}")
 
 
+@pytest.mark.slow
 def test_a_server_that_stays_down_ends_the_run_and_no_reply_is_paid_for_twice(tmp_path, capsys):
     with serve(answer) as server:
         assert status_of(going_on(through(server), tmp_path / "unbroken")) == 0
@@ -105,6 +106,7 @@ def test_a_proposer_that_seeds_torch_as_it_starts_does_not_displace_the_seed(tmp
     assert search.seed == 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("broken", ["init", "log"])
 def test_wandb_failing_ends_no_run(tmp_path, monkeypatch, capsys, broken):
     def fail(*args, **kwargs):
@@ -117,11 +119,12 @@ def test_wandb_failing_ends_no_run(tmp_path, monkeypatch, capsys, broken):
     assert capsys.readouterr().err.count(f"no {broken}") == 1
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_wandb_id(tmp_path):
     line = going_on(f"fit --method okf {runs.DATA}", tmp_path)
     for epochs in (1, 2):
         assert status_of(f"{line} --trainer.max_epochs {epochs}") == 0
-    assert len({path.name.rpartition("-")[2] for path in tmp_path.glob("wandb/offline-run-*")}) == 1
+    assert len({path.name.split("-")[3] for path in tmp_path.glob("wandb/offline-run-*")}) == 1
 
 
 def test_resuming_names_what_has_changed_in_the_data(tmp_path):

@@ -77,6 +77,7 @@ def test_every_attempt_is_logged_with_parents_that_came_before(run):
         assert all(first_cycle[parent]["island"] == attempt["island"] for parent in attempt["parents"] if parent)
 
 
+@pytest.mark.slow
 def test_a_seed_decides_the_result_whatever_the_number_of_workers(run, tmp_path):
     searched(tmp_path / "same", epochs=2, workers=2)
     assert attempts(tmp_path / "same") == attempts(run[0])
@@ -85,6 +86,7 @@ def test_a_seed_decides_the_result_whatever_the_number_of_workers(run, tmp_path)
     assert attempts(tmp_path / "other")[0]["source"] != attempts(run[0])[0]["source"]
 
 
+@pytest.mark.slow
 def test_the_search_never_reads_the_test_split(run, tmp_path):
     class Sealed:
         def __getattribute__(self, name):
@@ -98,6 +100,7 @@ def test_the_search_never_reads_the_test_split(run, tmp_path):
         trainer.test(search, datamodule=benchmark)
 
 
+@pytest.mark.slow
 def test_a_resumed_search_ends_like_an_unbroken_one(run, tmp_path):
     _, trainer = searched(tmp_path, epochs=1)
     trainer.save_checkpoint(tmp_path / "last.ckpt")
@@ -119,6 +122,7 @@ def test_a_checkpoint_holds_the_whole_search(run, tmp_path):
     assert ke.load(tmp_path / "best.ckpt").source == search.filters["oke"].source
 
 
+@pytest.mark.slow
 def test_the_same_data_in_millimetres_gives_the_same_gain(run, tmp_path):
     benchmark = small_lidar()
     scaled = {name: getattr(benchmark.splits, name) for name in ("train", "validation", "test")}

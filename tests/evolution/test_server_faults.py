@@ -61,6 +61,7 @@ def ask(proposer, count=1):
     return proposer.propose(PROBLEM, requests(count))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("problem", RETRIED | COUNTED)
 def test_a_request_that_keeps_failing_costs_only_itself(problem):
     with serve(lambda body: by_seed(body) if body["seed"] else (RETRIED | COUNTED)[problem]) as server:

@@ -41,6 +41,7 @@ def accepted(source, system):
         return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["se", "nsp"])
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_children_are_valid_on_any_system_over_generations(name, task):
@@ -75,6 +76,7 @@ def test_a_seed_decides_the_children():
     assert first == again != other
 
 
+@pytest.mark.slow
 def test_it_edits_what_models_write(shared):
     sources = [json.loads(line)["source"] for line in (shared / "candidates.jsonl").read_text().splitlines()]
     system = SYSTEMS["plane"]

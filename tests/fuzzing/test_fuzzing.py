@@ -16,6 +16,7 @@ from tests.fuzzing import fuzz, targets
 from tests.problems import kalman_with, trace
 
 
+@pytest.mark.slow
 def test_every_text_is_accepted_or_refused():
     verdicts = Counter()
     for target, text in fuzz.cases(0, 100):

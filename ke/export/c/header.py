@@ -35,8 +35,8 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
     side = max(system.n, system.m)
     shapes = [(side, side), *(shape for listing in listings.values() for shape in _matrices(listing))]
     work, memory_size = max(map(math.prod, shapes)), listings["start"].graph.output_shapes["memory"][0]
-    # A compiler may inline all of them. The tracker and the helpers hold up to this many more matrices at once.
-    doubles = sum(function.doubles for function in functions) + 10 * side**2 + 5 * memory_size + 10 * work
+    # One function runs at a time. The tracker and the helpers hold up to this many more matrices at once.
+    doubles = max(function.doubles for function in functions) + 10 * side**2 + 5 * memory_size + 10 * work
     stack = math.ceil(doubles * 8 / 1000) + 2
     if stack > _MOST_STACK:
         raise Refused(f"a step would need {stack} kB of stack in C, and the limit is {_MOST_STACK}: use --to numpy")

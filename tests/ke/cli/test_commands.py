@@ -46,6 +46,7 @@ def quick_start(tmp_path_factory):
     return folder, done
 
 
+@pytest.mark.slow
 def test_the_quick_start_shows_progress_a_table_the_winner_and_the_files(quick_start):
     folder, done = quick_start
     rows = results(folder)["rows"]
@@ -67,6 +68,7 @@ def test_the_quick_start_shows_progress_a_table_the_winner_and_the_files(quick_s
         assert ke.load(folder / f"checkpoints/{name}.ckpt").source == results(folder)["winner"]["source"]
 
 
+@pytest.mark.slow
 def test_the_offline_wandb_run_has_everything(quick_start):
     folder, _ = quick_start
     run, outcome = read_offline_run(folder), results(folder)
@@ -89,6 +91,7 @@ def test_the_offline_wandb_run_has_everything(quick_start):
     assert run.artifacts["filter"] == ["best_filter.py"] and run.artifacts["model"] == ["best.ckpt"]
 
 
+@pytest.mark.slow
 def test_test_and_score_repeat_the_runs_figures(quick_start, tmp_path):
     folder, _ = quick_start
     command(f"test --ckpt_path {folder}/checkpoints/best.ckpt --out tested {QUIET}")
@@ -98,12 +101,14 @@ def test_test_and_score_repeat_the_runs_figures(quick_start, tmp_path):
     assert results(tmp_path / "scored")["rows"]["best_filter"]["rmse"] == rows["oke"]["rmse"]
 
 
+@pytest.mark.slow
 def test_the_saved_config_repeats_the_run(quick_start, tmp_path):
     folder, _ = quick_start
     command(f"fit --config {folder}/config.yaml --out again {QUIET}")
     assert results(tmp_path / "again") | {"command": ""} == results(folder) | {"command": ""}
 
 
+@pytest.mark.slow
 def test_a_run_goes_on_from_its_checkpoint_and_is_never_overwritten(tmp_path, capsys):
     line = f"fit --method ke --benchmark lidar --task se {DATA} {SHORT} --model.children 1 --out run {QUIET}"
     command(line)
@@ -132,6 +137,7 @@ def test_a_run_goes_on_from_its_checkpoint_and_is_never_overwritten(tmp_path, ca
     assert "spent its budget" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_max_time_ends_a_search_with_a_whole_result(tmp_path):
     command(
         f"fit --benchmark lidar {DATA} {SHORT} --trainer.max_epochs 99 --trainer.max_time 00:00:00:01 --out run {QUIET}"
@@ -241,6 +247,7 @@ def test_help_and_a_mistyped_flag_do_not_load_torch(line, answer):
     assert answer in done.stdout + done.stderr and done.stdout.endswith("False\n")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("benchmark", "path"), [("mot", "MOT17"), ("mot", "MOT20"), ("nclt", "NCLT")])
 def test_a_search_runs_on_real_data(shared, tmp_path, benchmark, path):
     data = f"--benchmark {benchmark} --data.path {shared / path}"

@@ -36,6 +36,7 @@ def test_a_shipped_budget_covers_the_paper(budget, tmp_path):
         parse(job.words + ["--ckpt_path", "x"] * bool(job.tests))
 
 
+@pytest.mark.slow
 def test_it_goes_on_past_a_failure_and_skips_what_has_finished(tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("WANDB_MODE", "disabled")

@@ -69,6 +69,7 @@ def test_saved_tracks_give_the_reference_figures(shared, scenario):
     assert figures(build(scenario, path=str(shared / "reference"))) == pytest.approx(FIGURES[scenario], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", FIGURES)
 def test_simulators_come_within_three_percent(scenario):
     benchmark = build(scenario, train_tracks=3000, validation_tracks=1, test_tracks=8000)

@@ -54,6 +54,7 @@ def test_the_kalman_step(name, task):
     assert check_agreement(KALMAN_STEP[task], name, task).name == "fused"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_generated_programs(seed):
     name, source = ("lidar", "doppler")[seed % 2], random_filter(seed)
@@ -75,6 +76,7 @@ def test_generated_programs(seed):
     assert slope.item() == pytest.approx((error(1e-7) - error(-1e-7)) / 2e-7, rel=1e-3, abs=1e-6 * error(0))
 
 
+@pytest.mark.slow
 def test_model_written_filters(shared):
     filters = [json.loads(line) for line in (shared / "candidates.jsonl").read_text().splitlines()]
     used = [check_agreement(item["source"], "lidar").name for item in filters]
@@ -91,6 +93,7 @@ EXPRESSIONS |= {"arccosh": "np.arccosh(1 + a)", "floor": "np.floor(9 * a)", "rin
 EXPRESSIONS |= {"where": "np.where(a < b, a, 2 * b)"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("op", ELEMENTWISE)
 def test_every_operation(op):
     lines = ["a, b = 0.1 + 0.8 * y[:2] ** 2 / (300.0 + y[:2] ** 2)", f"R = R * (1.0 + {EXPRESSIONS[op]} ** 2)"]

@@ -27,13 +27,15 @@ def assert_as_loaded(program, log=messy_log):
         assert error(program.run(name, measurements, time), reference(fitted).run(measurements, time)) < 1e-9, name
 
 
+@pytest.mark.slow
 def test_the_zoo_in_one_program(tmp_path):
     assert_as_loaded(Program(tmp_path, {name: zoo._fitted(name) for name in zoo.names()}))
 
 
+@pytest.mark.slow
 def test_model_written_filters(shared, tmp_path):
     sources = [json.loads(line)["source"] for line in (shared / "candidates.jsonl").read_text().splitlines()]
-    assert_as_loaded(Program(tmp_path, {f"f{i}": fitted_for(source) for i, source in enumerate(sources[::12])}))
+    assert_as_loaded(Program(tmp_path, {f"f{i}": fitted_for(source) for i, source in enumerate(sources)}))
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +112,7 @@ def test_a_failure_has_its_line_and_changes_nothing(tmp_path):
         assert message.startswith(f"line {failure.value.line}: ")
 
 
+@pytest.mark.slow
 def test_a_filter_that_looks_into_f(tmp_path):
     loops = fitted_for(kalman_with("for _ in range(3 if F[0, 2] > 1.1 else 1):", "    R = R + 0.1 * R @ R / R.max()"))
     keyed = fitted_for(kalman_with("R = R * {1.0: 2.0}[F[0, 2]]"))
@@ -135,6 +138,7 @@ def test_text_and_names_stay_text(tmp_path):
     assert subprocess.run(tmp_path / "main").returncode == 0
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("c++"), reason="needs a C++ compiler")
 def test_optimized_in_two_units_of_which_one_is_cpp(tmp_path):
     source = kalman_with("R = R * (1 + np.linalg.eigvalsh(P)[0] / np.trace(P))")

@@ -42,6 +42,7 @@ WITH_SCIPY = "from scipy import linalg, special, stats\n" + kalman_with(
 )
 
 
+@pytest.mark.slow
 def test_the_zoo_and_a_filter_with_scipy_run_on_numpy_alone(tmp_path):
     filters = {name: zoo._fitted(name) for name in zoo.names()} | {"with_scipy": fitted_for(WITH_SCIPY)}
     logs = {name: messy_log(fitted, 16) for name, fitted in filters.items()}
@@ -84,6 +85,7 @@ SOURCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SOURCES)
 def test_any_source_means_the_same_in_the_file(case):
     fitted = fitted_for(source := SOURCES[case], "doppler")
@@ -137,9 +139,10 @@ def test_text_from_a_checkpoint_stays_in_its_comment():
     assert [line[0] for line in text.splitlines() if "SystemExit" in line] == ["#"]
 
 
+@pytest.mark.slow
 def test_model_written_filters(shared):
     sources = [json.loads(line)["source"] for line in (shared / "candidates.jsonl").read_text().splitlines()]
-    for source in sources[::12] + [source for source in sources if "scipy" in source]:
+    for source in sources:
         fitted = fitted_for(source)
         measurements = clean_log(fitted, 8)
         assert error(imported(fitted).Filter().run(measurements), reference(fitted).run(measurements)) < 1e-9

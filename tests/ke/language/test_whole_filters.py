@@ -12,6 +12,7 @@ from tests.ke.language.snippets import SYSTEM
 from tests.problems import trace
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lidar", "doppler"])
 def test_model_written_filters_are_accepted_and_score_as_in_numpy(shared, name):
     candidates = [json.loads(line) for line in (shared / "candidates.jsonl").read_text().splitlines()]
@@ -28,6 +29,7 @@ def test_model_written_filters_are_accepted_and_score_as_in_numpy(shared, name):
     assert accepted >= 55
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(40))
 def test_a_random_filter_scores_as_in_numpy_with_its_numbers_fixed_or_free(seed):
     source, name = random_filter(seed), ("lidar", "doppler")[seed % 2]
@@ -52,6 +54,7 @@ def mutated(seed):
     return "".join(tokens)
 
 
+@pytest.mark.slow
 def test_a_mangled_source_is_traced_or_refused_with_a_line():
     verdicts = []
     for seed in range(400):

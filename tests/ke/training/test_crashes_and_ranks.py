@@ -13,7 +13,7 @@ import ke
 from tests.ke.training import runs
 from tests.ke.training.runs import DATA, LOOPBACK, ended, going_on, outcome, results, started, status_of, two_ranks
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 SEARCH = f"{runs.SEARCH} --model.candidate_budget 7 --trainer.max_epochs -1"
 
 

@@ -40,6 +40,7 @@ def last_bits(values):
     return values * (1 + 1e-15 * noise)
 
 
+@pytest.mark.slow
 def test_other_last_bits_are_the_same_data(checkpoint, tmp_path):
     assert resumed(checkpoint, tmp_path, last_bits).global_step > torch.load(checkpoint)["global_step"]
 

@@ -207,6 +207,7 @@ def test_the_origin_is_free_only_if_no_fitted_constant_can_tie_it_down(factor, f
     assert Custom.from_table(table(x=x, z=x + np.cos(99 * x)), keys).system.floating == floating
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("task", ["se", "nsp"])
 @pytest.mark.parametrize("network", [LSTM, KalmanNet])
 @pytest.mark.parametrize("with_model", [True, False])

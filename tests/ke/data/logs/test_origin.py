@@ -61,6 +61,7 @@ def test_a_candidate_that_uses_an_arbitrary_origin_is_refused(line, offset):
         )
 
 
+@pytest.mark.slow
 def test_a_search_in_utm_finds_what_it_finds_near_the_origin(tmp_path):
     log = simulated(40)
     log[["gps_x", "gps_y"]] += np.random.default_rng(0).standard_t(3, (len(log), 1)) * [6, 3]
