@@ -6,6 +6,7 @@ from functools import cached_property
 from torch import Tensor
 
 from ke.engines.base import Sequences
+from ke.errors import InputError
 from ke.filters.angles import wrapped
 from ke.filters.system import System, Task
 from ke.filters.tracing import Conditions, Seen
@@ -58,6 +59,8 @@ class Dataset:
     def inputs(self) -> Tensor:
         """(steps, k). An input that is NaN keeps its last value."""
         inputs = self.tracks.observations[:, :0] if self.tracks.inputs is None else self.tracks.inputs
+        if inputs.shape[1] != self.system.k:
+            raise InputError(f"the tracks have {inputs.shape[1]} inputs, but their system names {self.system.k}")
         return inputs.gather(0, latest_rows(~inputs.isnan()))
 
     @cached_property

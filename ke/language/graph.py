@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ke.language.limits import TooLarge
+
 Shape = tuple[int, ...]
 _OFFSET_BITS = 16
 
@@ -67,6 +69,8 @@ class Builder:
     def add(self, op: str, args: tuple[int, ...], shape: Shape, detail: Any = None) -> int:
         key = (op, args, shape, detail.tobytes() if isinstance(detail, np.ndarray) else detail)
         if key not in self._seen:
+            if math.prod(shape) > 1 << _OFFSET_BITS:  # its references would run into those of the next node
+                raise TooLarge(f"a value of shape {shape} is too large")
             self._spend(math.prod(shape) // 8)
             self._seen[key] = len(self.nodes)
             self.nodes.append(Node(op, args, shape, detail, self._line()))

@@ -47,9 +47,10 @@ def with_jacobian(graph: Graph, n: int) -> Graph:
             running.add_hazard(flag, hazard)
         value, tangent = values[graph.outputs["value"]], tangents[graph.outputs["value"]]
         jacobian = np.zeros((len(value), n), int) if tangent is None else tangent.T
-        return {"value": floats(value), "jacobian": floats(jacobian)}
+        return {"value": value, "jacobian": jacobian}
 
-    return trace(outputs)
+    # The limit on a source's work holds for its Jacobian too.
+    return trace(lambda: {name: floats(refs) for name, refs in machine().isolated(outputs)[0].items()})
 
 
 class _Forward:

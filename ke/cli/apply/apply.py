@@ -63,6 +63,7 @@ def _check_out(out: Path, measurements: Path, inputs: list[Path]) -> None:
 
 def _read(files: list[Path], problem: Problem | None, system: System, lenient: bool) -> Log:
     problem = problem or guessed_problem(files[0], system)
+    problem = replace(problem, inputs=problem.inputs or system.inputs)
     optional = ("track", "time") if lenient else ("track",) * (len(files) > 1)
     sheet, problem = read_sheet(open_files(files, problem), problem, optional, truth=False)
     if len(problem.observed) != system.m:

@@ -1,6 +1,8 @@
 """Problems with inputs, angles, components without truth and a model, from the files to the checkpoint."""
 
 import json
+import random
+import re
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,7 @@ from evolution.proposers.symbolic import SymbolicProposer
 from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.runner import Runner
 from tests.models import PROBLEM, ROBOT, drive
@@ -90,6 +93,29 @@ def test_a_mistake_in_the_model_has_its_file_line_and_cause(old, new, message):
 def test_a_mistake_in_the_keys(keys, message):
     with pytest.raises(ke.InputError, match=message):
         benchmark(**keys).load()
+
+
+@pytest.mark.slow
+def test_a_mangled_model_runs_or_gets_one_line():
+    words = "None 0 0.0 -1 1e308 x u z dt () [] x[0] np.nan * / @ ** , : if for np.eye(4) x.T u[0] -".split()
+    rng, verdicts = random.Random(0), []
+    for _ in range(150):
+        tokens = re.findall(r"\d+\.\d+|\w+|\s+|.", ROBOT)
+        tokens[rng.choice([i for i, token in enumerate(tokens) if token.strip() and i > 5])] = rng.choice(words)
+        try:
+            data = benchmark("".join(tokens))
+            Fitted.kalman(data.system, "se", data.splits.train).estimate(Dataset(data.system, "se", data.splits.test))
+            verdicts.append("ran")
+        except ke.InputError as error:
+            assert "\n" not in str(error)
+            verdicts.append("refused")
+    assert min(map(verdicts.count, ("ran", "refused"))) > 3
+
+
+def test_a_jacobian_that_is_too_large_is_refused():
+    heavy = "    A = np.outer(np.tile(x, 16), np.tile(x, 16))\n    for _ in range(30):\n        A = np.sin(A) * A\n"
+    with pytest.raises(ke.InputError, match=r"robot.py, line \d+: one step does too much work"):
+        benchmark(ROBOT.replace("    return x + dt", f"{heavy}    return A.sum() + x + dt")).load()
 
 
 def test_a_mistake_stops_the_command_before_it_leaves_a_folder(capsys):
