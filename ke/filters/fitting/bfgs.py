@@ -62,6 +62,8 @@ class BFGS(torch.optim.Optimizer):
         direction = -progress["inverse_hessian"] @ gradient
         slope = (gradient @ direction).item()
         length = _LONGEST_MOVE / max(direction.abs().max().item(), _LONGEST_MOVE)
+        if not slope < -1e-14:
+            evaluate()  # there is no way down, but Lightning requires that a step calls its closure
         for _ in range(_BACKTRACKS if slope < -1e-14 else 0):
             vector.copy_(origin + length * direction)
             try:

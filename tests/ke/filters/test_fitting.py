@@ -54,6 +54,20 @@ def test_bfgs_finds_the_minimum_next_to_a_region_where_the_loss_fails():
     assert refusals and point[1] <= 1.05 and blocked.losses[-1] < blocked.losses[0]
 
 
+def test_a_step_at_the_minimum_still_calls_its_closure():
+    point, calls = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
+
+    def bowl():
+        calls.append(point.item())
+        point.grad = 2 * point.detach()
+        return point.square().sum()
+
+    optimizer = BFGS(point, 1e-9, 5)
+    optimizer.start(0.0, torch.zeros_like(point))
+    optimizer.step(bowl)
+    assert calls == [0.0] and optimizer.converged
+
+
 def test_parameters_start_at_the_given_values_and_stay_positive_definite():
     noise, constants = ragged("doppler")[1], torch.tensor([2.0, 0.0], dtype=torch.float64)
     parameters = Factors(noise, ragged("doppler")[0], constants)
