@@ -1,29 +1,27 @@
 """The Optimized Kalman Filter (Greenberg, Yannay and Mannor, 2023): Q, R and P0 fitted on the task's own error."""
 
-import contextlib
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from baselines.fallback import Fallback
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
-from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.fitting.bfgs import BFGS
 from ke.filters.fitting.factors import Factors
-from ke.filters.fitting.fit import descend, fit, log_rmse
+from ke.filters.fitting.fit import descend, log_rmse
 from ke.filters.noise import positive_definite
-from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
 from ke.training.module import FilterModule
 
 # Converged: the last 20 iterations together took less than a thousandth of a percent off the RMSE.
 TOLERANCE, PATIENCE, MOST_ITERATIONS = 1e-5, 20, 500
+_SETTINGS = MOST_ITERATIONS, TOLERANCE, PATIENCE
 
 
 class OKF(FilterModule):
@@ -38,7 +36,7 @@ class OKF(FilterModule):
     steps_per_epoch = 20
     factors: Factors
     _runner: Runner
-    _fallback: "Fallback"
+    _fallback: Fallback
     _converged = False
 
     def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
@@ -61,7 +59,7 @@ class OKF(FilterModule):
         train = self.dataset("train", self.benchmark.splits.train.to(self.device))
         self._runner = self.filters["kf"].runner(train, self.engine)
         validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
-        self._fallback = Fallback(self.filters["kf"], self._runner, train, validation)
+        self._fallback = Fallback(self.filters["kf"], self._runner, train, validation, _SETTINGS)
 
     def training_step(self, tracks: Tracks) -> Tensor:
         """Every rank runs the entire split and takes rank 0's loss, so that their line searches stay in step."""
@@ -69,9 +67,9 @@ class OKF(FilterModule):
         return loss + (self.trainer.strategy.broadcast(loss.item()) - loss.detach())
 
     def on_train_batch_end(self, *args: Any) -> None:
-        self.filters["okf"], self.notes["okf"] = self._fallback.best(self.factors()[0].detach())
-        self.log("train/rmse", math.exp(self._optimizer.losses[-1]), prog_bar=True, batch_size=1)
         self._converged = self._optimizer.converged
+        self.filters["okf"], self.notes["okf"] = self._fallback.best(self.factors()[0].detach(), self._converged)
+        self.log("train/rmse", math.exp(self._optimizer.losses[-1]), prog_bar=True, batch_size=1)
         self.trainer.should_stop |= self._converged
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -89,41 +87,6 @@ def _start(kf: Fitted) -> Factors:
     return Factors(positive_definite(kf.parameters, kf.system), kf.system)
 
 
-class Fallback:
-    """Fits with fewer parameters, of which one stands in for the full fit if it does better on validation.
-
-    They are for a user's own model. It comes with a real log, where a few outages or outliers can decide a full Q and
-    R. The benchmarks of the paper have the OKF of its authors, with no such choice.
-    """
-
-    def __init__(self, kf: Fitted, runner: Runner, train: Dataset, validation: Dataset) -> None:
-        self._kf, self._runner, self._validation = kf, runner, validation
-        self._options: dict[str, tuple[float, Parameters]] = {}
-        if kf.system.has_own_model:
-            start = kf.parameters.to(train.tracks.states.device)
-            self._options["the noise of kf"] = self._rmse(start), start
-            with contextlib.suppress(Refused):
-                settings = MOST_ITERATIONS, TOLERANCE, PATIENCE
-                levels, _ = fit(runner, train, start, start.model[:0], *settings, levels_only=True)
-                self._options["one fitted level each for Q, R and P0"] = self._rmse(levels), levels
-
-    def best(self, full: Parameters) -> tuple[Fitted, str]:
-        """With a note, if it is not the full fit."""
-        if self._options:
-            name, (error, parameters) = min(self._options.items(), key=lambda item: item[1][0])
-            if error < (full_error := self._rmse(full)):
-                note = f"has {name}: its validation RMSE is {error:.4g}, and that of the full fit {full_error:.4g}"
-                return replace(self._kf, parameters=parameters), note
-        return replace(self._kf, parameters=full), ""
-
-    @torch.no_grad()
-    def _rmse(self, parameters: Parameters) -> float:
-        try:
-            return self._runner.mean_squared_error(self._validation, parameters).sqrt().item()
-        except Refused:
-            return math.inf
-
-
 class Converged(NamedTuple):
     fitted: Fitted
     note: str
@@ -135,6 +98,6 @@ def converged_okf(kf: Fitted, train: Dataset, validation: Dataset, engine: Engin
     factors, runner = _start(kf).to(train.tracks.states.device), kf.runner(train, engine)
     optimizer = BFGS(factors.vector, TOLERANCE, PATIENCE)
     descend(optimizer, runner, train, factors, MOST_ITERATIONS)
-    fitted, note = Fallback(kf, runner, train, validation).best(factors()[0].detach())
+    fitted, note = Fallback(kf, runner, train, validation, _SETTINGS).best(factors()[0].detach(), optimizer.converged)
     fitted = replace(fitted, parameters=fitted.parameters.to("cpu"))
     return Converged(fitted, note, [math.exp(loss) for loss in optimizer.losses])
