@@ -22,13 +22,17 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
 
 
+def run_commands(page):
+    for line in "".join(blocks(page, "bash")).splitlines():
+        main(shlex.split(f"{line} {TINY}" if " fit " in line else line)[2:])
+
+
 @pytest.mark.slow
 def test_the_walk_from_a_log_to_a_filter(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(*blocks("own-data.md", "python"), {})
     Path("problem.yaml").write_text(blocks("own-data.md", "yaml")[0])
-    for line in "".join(blocks("own-data.md", "bash")).splitlines():
-        main(shlex.split(f"{line} {TINY}" if " fit " in line else line)[2:])
+    run_commands("own-data.md")
 
     note, header = blocks("own-data.md", "text")[:2]
     assert " ".join(note.split()) in capsys.readouterr().out
@@ -39,6 +43,34 @@ def test_the_walk_from_a_log_to_a_filter(tmp_path, monkeypatch, capsys):
     exported = runpy.run_path("gps_filter.py")["Filter"]()
     states = [exported.step(z) for z in pd.read_csv("measurements.csv")[["gps_x", "gps_y"]].to_numpy()]
     np.testing.assert_allclose(pd.read_csv("estimates.csv").iloc[:, 2:6], states, rtol=0, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_walk_with_a_model_and_inputs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (log, model, use), names = blocks("models.md", "python"), {}
+    exec(log, {})
+    Path("boat.py").write_text(model)
+    Path("boat.yaml").write_text(*blocks("models.md", "yaml"))
+    run_commands("models.md")
+
+    rows = json.loads(Path("runs/boat/results.json").read_text())["rows"]
+    assert rows["okf"]["rmse"] < rows["kf"]["rmse"] < rows["obs"]["rmse"] / 4
+    scale, offset = (constant["fitted"] for constant in rows["okf"]["model_constants"])
+    assert scale == pytest.approx(1 / 1.1, abs=0.02) and offset == pytest.approx(5, abs=2)
+    assert "COMPASS_OFFSET" in capsys.readouterr().out and "COMPASS_OFFSET" in Path("runs/boat/report.html").read_text()
+
+    Path("boat.py").write_text(model.replace("velocity, x[2:]]", "velocity]"))
+    with pytest.raises(SystemExit):
+        main(shlex.split(blocks("models.md", "bash")[0].replace("runs/boat", "runs/wrong"))[2:])
+    assert capsys.readouterr().err.startswith(blocks("models.md", "text")[1].split(" ...")[0])
+
+    exec(use, names)
+    trip, exported = names["trip"], runpy.run_path("boat_filter.py")["Filter"]()
+    states = exported.run(trip[["range", "bearing"]], time=trip["t"], inputs=trip[["speed", "compass"]])
+    np.testing.assert_allclose(states, names["states"], rtol=0, atol=1e-7)
+    np.testing.assert_allclose(pd.read_csv("estimates.csv").iloc[:, 2:6], states, rtol=0, atol=1e-7)
+    assert "BOAT_FILTER_K 2" in Path("boat_filter.h").read_text()
 
 
 def test_the_examples_of_the_reference(capsys):
