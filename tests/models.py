@@ -86,8 +86,8 @@ def drive(steps=40, seed=0, messy=True):
     return states, z, spans.cumsum(), inputs
 
 
-def robot(task, source=None):
-    system = read_problem(PROBLEM).state_space().system(DT)
+def robot(task, source=None, model=ROBOT):
+    system = read_problem(PROBLEM | {"model": model}).state_space().system(DT)
     parameters = Parameters(*map(torch.tensor, (Q, R, P0, np.array(system.traced_model.constants))))
     return Fitted(source or KALMAN_STEP[task], parameters, system, task)
 

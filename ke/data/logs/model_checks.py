@@ -1,4 +1,4 @@
-"""Mistakes in a model that only data shows, found on the first row of each track."""
+"""Mistakes in a model that tracing lets pass: a fault on the first row of a track, or an operation that is slow."""
 
 import torch
 from torch import Tensor
@@ -6,10 +6,22 @@ from torch import Tensor
 from ke.data.logs.log import Log
 from ke.data.logs.rows import Rows
 from ke.engines.batched import Batched
+from ke.engines.fused.lowering import UNSUPPORTED
 from ke.errors import InputError
 from ke.filters.model import MEASURED
 from ke.filters.system import System
 from ke.language.graph import Graph
+
+
+def slow_operations(log: Log, system: System) -> list[str]:
+    graphs = [graph for name, graph in system.traced_model.graphs.items() if name != "start"]
+    return [
+        f"Warning: {log.problem.in_model(node.line)} needs {node.op}, which only the torch engine has. "
+        "On a CPU, a fit takes some 50 times as long as with a closed form or `solve`."
+        for graph in graphs
+        for node in graph.nodes
+        if node.op in UNSUPPORTED
+    ][:1]
 
 
 @torch.no_grad()

@@ -7,7 +7,7 @@ import numpy as np
 from ke.data.logs.checks import check_columns, long_outages, marks_of_no_value, mixed_tracks, poor_model
 from ke.data.logs.labels import SPLITS
 from ke.data.logs.log import Log
-from ke.data.logs.model_checks import check_first_rows
+from ke.data.logs.model_checks import check_first_rows, slow_operations
 from ke.data.logs.names import listed
 from ke.data.logs.origin import movable, sensor_is_at_origin
 from ke.data.logs.rows import Rows
@@ -63,6 +63,7 @@ def prepare(log: Log) -> Prepared:
             raise InputError(f"{log.name} has too few rows with truth and measurements for {name}, when split {how}")
     check_first_rows(log, rows, system)
     remarks += poor_model(splits[0], space, system) + long_outages(splits[0], space, system)
+    remarks += slow_operations(log, system)
     sizes = [f"{name} {part.first.sum()} ({len(part)} rows)" for name, part in zip(SPLITS, splits, strict=True)]
     note = [f"{len(log.labels)} track{'s' * (len(log.labels) > 1)}, split {how}.", f"Tracks in {', '.join(sizes)}."]
     pieces = in_pieces(splits[0])

@@ -15,8 +15,10 @@ from torch import Tensor
 from ke.engines.base import Engine, Recurrence, Sequences, Values, failure
 from ke.engines.fused import jit
 from ke.engines.fused.codegen import LANES
-from ke.engines.fused.kernels import Kernels
+from ke.engines.fused.kernels import Fields, Kernels
 from ke.engines.fused.layout import Layout, layout_of
+from ke.engines.fused.tape import Unsupported
+from ke.engines.fused.torch_start import TorchStart, handed_on
 
 _ROWS_FOR_A_THREAD = 1500  # fewer take about as long as handing them over
 _compiling = threading.Lock()  # two threads that built one kernel would free each other's code
@@ -34,7 +36,12 @@ class FusedEngine(Engine):
         parameters = tuple(recurrence.parameters.items())
         used = max((i + 1 for i, (name, _) in enumerate(parameters) if name in start.inputs | loss.inputs), default=0)
         self.step = Kernels(step, loss, parameters, columns)
-        self.start = _shared_kernels(start, loss, parameters[:used], columns)
+        self.torch_inputs: Fields = ()  # those of a start that only torch can run
+        try:
+            self.start = _shared_kernels(start, loss, parameters[:used], columns)
+        except Unsupported:
+            self.start = _shared_kernels(handed_on(tuple(start.output_shapes.items())), loss, parameters, columns)
+            self.torch_inputs = parameters + columns
         self.carry_size = sum(map(math.prod, step.output_shapes.values()))
         self.shielded = False
         self._columns = tuple(name for name, _ in columns)
@@ -106,6 +113,11 @@ class _Pass:
         self._parameters = np.repeat(parameters.detach().double().numpy(), LANES)
         self.totals = np.zeros((blocks, 2, LANES))
         self.adjoints = np.zeros((blocks, (self._size + len(parameters)) * gradient, LANES))
+        self._start: TorchStart | None = None
+        if engine.torch_inputs:
+            shared = np.tile(self._parameters.reshape(-1, LANES), (blocks, 1, 1))
+            inputs = np.concatenate([shared, layout.rows[layout.offsets[:-1], 1:]], 1)
+            self._start = TorchStart(engine.recurrence.start, engine.torch_inputs, inputs, gradient)
         self._kernels: list[int] = []
         jobs = (engine.start, 1, blocks), (engine.step, 1 + len(engine.start.hazards), len(layout.rows))
         with _compiling:
@@ -117,6 +129,13 @@ class _Pass:
         return np.empty((self._layout.longest + 1, self._size, LANES))
 
     def scan(self, begin: int, end: int, history: np.ndarray) -> None:
+        if self._start is None:
+            return self._scan(begin, end, history)
+        for block in range(begin, end):
+            history[0] = self._start.carry[block]
+            self._scan(block, block + 1, history)
+
+    def _scan(self, begin: int, end: int, history: np.ndarray) -> None:
         layout = self._layout
         jit.scan(
             *(*self._kernels, begin, end, layout.offsets.ctypes.data, self._parameters.ctypes.data),
@@ -133,6 +152,9 @@ class _Pass:
         self.scan(begin, end, self.new_history())
         for share in waiting:
             share.result()
+        if self._start and self.adjoints.size:
+            of_carry, of_parameters = np.split(self.adjoints, [self._size], 1)
+            of_parameters += self._start.gradient(of_carry)[:, : of_parameters.shape[1]]
 
     def check(self) -> None:
         failures = self.totals[:, 1]

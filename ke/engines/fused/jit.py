@@ -51,7 +51,7 @@ def _load(function: str) -> Compiled:
 
 
 # For each block in [begin, end): run forward through its rows, keeping every carry, and then backward. The first row
-# has the kernels of the start, which read no carry.
+# has the kernels of the start, whose carry is the first of `history`.
 #     forward(parameters, row, carry, totals, next carry)      backward(parameters, row, carry, adjoints)
 _SCAN = f"""
 define void @scan(ptr %start, ptr %start_backward, ptr %step, ptr %step_backward, i64 %begin, i64 %end, ptr %offsets,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ke.engines.fused.tape import ONE, ZERO, Tape, Unsupported, Value
-from ke.language.graph import ELEMENTWISE, Graph
+from ke.language.graph import ELEMENTWISE, MATRIX_FUNCTIONS, Graph
 
 Rows = list[list[Value]]
 _REDUCTIONS = {"sum": "add", "prod": "multiply", "max": "maximum", "min": "minimum"}
@@ -125,3 +125,4 @@ def _cholesky(tape: Tape, a: Rows) -> tuple[Rows, Value]:
 
 
 _MATRIX_FUNCTIONS: dict[str, Callable[..., tuple]] = {"solve": _solve, "det": _det, "cholesky": _cholesky}
+UNSUPPORTED = {*MATRIX_FUNCTIONS} - {*_MATRIX_FUNCTIONS}

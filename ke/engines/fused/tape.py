@@ -101,7 +101,7 @@ class Tape:
             for i, operand in enumerate(operands):
                 if operand in varied:
                     share, slope, negated = self._partial(op, i, operands, value, adjoint)
-                    if shielded and slope not in self.numbers:
+                    if shielded and not math.isfinite(self.numbers.get(slope, math.nan)):
                         share, slope = self.product(share, slope), ONE
                         share = self("where", self("equal", share, share), share, ZERO)
                     adjoints[operand] = self.product(share, slope, adjoints.get(operand, ZERO), negated)

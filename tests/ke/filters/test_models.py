@@ -10,7 +10,7 @@ import ke
 from ke.filters.live import Filter
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
-from tests.models import DT, EKF, R, by_filterpy, dataset_of, drive, robot
+from tests.models import DT, EKF, ROBOT, R, by_filterpy, dataset_of, drive, robot
 from tests.problems import kalman_with
 
 TASKS = pytest.mark.parametrize("task", ["se", "nsp"])
@@ -63,16 +63,29 @@ def test_an_r_for_one_update_reaches_a_discovered_filter():
         np.testing.assert_allclose(f.x, wider.step(z))
 
 
+EDITS = {
+    "as it is": ("", ""),
+    "a start that only torch can run": ("3, 1.5])", "3, np.linalg.lstsq(np.outer([1.5, 1], [2]), z / [9, 1])[0][0]])"),
+    "a branch that divides by the start's zero": (
+        "u[0], -DRAG * speed**2])",
+        "u[0], -DRAG * speed**2 + (0 if abs(heading - 3) < 1 / 9 else DRAG / 9 / (heading - 3))])",
+    ),
+}
+
+
 @TASKS
-def test_the_engines_agree_in_value_and_gradient_and_with_differences(task):
+@pytest.mark.parametrize("edit", EDITS)
+def test_the_engines_agree_in_value_and_gradient_and_with_differences(task, edit):
     source = kalman_with("R = R * (1 + 0.3 * u[0] ** 2 + 0.1 * y @ y)", task=task).replace("z):", "z, *, u):")
-    fitted = robot(task, source)
-    dataset, results = dataset_of(fitted, drive(15), drive(9, 1)), []
+    fitted = robot(task, source, ROBOT.replace(*EDITS[edit]))
+    dataset, results = dataset_of(fitted, drive(15), *(drive(9, seed) for seed in range(1, 6))), []
     values = [*fitted.parameters, torch.tensor([0.3, 0.1], dtype=torch.float64)]
     for name in ("torch", "fused"):
         runner, leaves = Runner(source, dataset, engine=name, free=True), [v.clone().requires_grad_() for v in values]
         error = runner.mean_squared_error(dataset, Parameters(*leaves[:-1]), leaves[-1])
-        results.append((error.detach(), torch.autograd.grad(error, leaves)))
+        results.append(
+            (error.detach(), torch.autograd.grad(error, leaves), runner.estimate(dataset, fitted.parameters, values[4]))
+        )
         assert runner.name == name
     torch.testing.assert_close(*results, rtol=1e-9, atol=1e-10)
 

@@ -118,6 +118,12 @@ def test_a_jacobian_that_is_too_large_is_refused():
         benchmark(ROBOT.replace("    return x + dt", f"{heavy}    return A.sum() + x + dt")).load()
 
 
+def test_an_operation_that_makes_the_fit_slow_is_named_unless_it_is_in_the_start():
+    slow = "np.linalg.pinv(np.outer([DRAG, 1], [1]))[0, 0]"
+    assert "robot.py, line 8 needs pinv" in benchmark(ROBOT.replace("-DRAG", f"-{slow}")).splits.note
+    assert "Warning" not in benchmark(ROBOT.replace("1.5]", f"{slow}]")).splits.note
+
+
 def test_a_mistake_stops_the_command_before_it_leaves_a_folder(capsys):
     benchmark(ROBOT.replace("u[0], -", "u[3], -"))
     with pytest.raises(SystemExit, match="2"):
