@@ -62,8 +62,6 @@ class BFGS(torch.optim.Optimizer):
         direction = -progress["inverse_hessian"] @ gradient
         slope = (gradient @ direction).item()
         length = _LONGEST_MOVE / max(direction.abs().max().item(), _LONGEST_MOVE)
-        if not slope < -1e-14:
-            evaluate()  # there is no way down, but Lightning requires that a step calls its closure
         for _ in range(_BACKTRACKS if slope < -1e-14 else 0):
             vector.copy_(origin + length * direction)
             try:
@@ -78,6 +76,7 @@ class BFGS(torch.optim.Optimizer):
             excess = new_loss - loss - length * slope
             length *= min(max(-slope * length / (2 * excess), 0.1), 0.5) if 0 < excess < math.inf else 0.25
         vector.copy_(origin)
+        evaluate()  # Lightning requires one call of the closure that returns, and there may have been none
         progress["stuck"] = True
         return loss
 

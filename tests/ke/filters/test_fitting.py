@@ -54,18 +54,21 @@ def test_bfgs_finds_the_minimum_next_to_a_region_where_the_loss_fails():
     assert refusals and point[1] <= 1.05 and blocked.losses[-1] < blocked.losses[0]
 
 
-def test_a_step_at_the_minimum_still_calls_its_closure():
-    point, calls = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
+@pytest.mark.parametrize("slope", [0.0, 1.0], ids=["at the minimum", "at the edge of where the loss is defined"])
+def test_a_step_that_cannot_move_still_ends_with_a_call_of_its_closure_that_returns(slope):
+    point, returned = torch.zeros(1, dtype=torch.float64, requires_grad=True), []
 
-    def bowl():
-        calls.append(point.item())
-        point.grad = 2 * point.detach()
-        return point.square().sum()
+    def loss():
+        if point < 0:
+            raise Refused("undefined")
+        returned.append(point.item())
+        point.grad = torch.full_like(point, slope)
+        return slope * point.sum()
 
     optimizer = BFGS(point, 1e-9, 5)
-    optimizer.start(0.0, torch.zeros_like(point))
-    optimizer.step(bowl)
-    assert calls == [0.0] and optimizer.converged
+    optimizer.start(0.0, torch.full_like(point, slope))
+    optimizer.step(loss)
+    assert returned == [0.0] and optimizer.converged
 
 
 def test_parameters_start_at_the_given_values_and_stay_positive_definite():

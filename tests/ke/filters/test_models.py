@@ -68,7 +68,7 @@ EDITS = {
     "a start that only torch can run": ("3, 1.5])", "3, np.linalg.lstsq(np.outer([1.5, 1], [2]), z / [9, 1])[0][0]])"),
     "a branch that divides by the start's zero": (
         "u[0], -DRAG * speed**2])",
-        "u[0], -DRAG * speed**2 + (0 if abs(heading - 3) < 1 / 9 else DRAG / 9 / (heading - 3))])",
+        "u[0], -DRAG * speed**2 + (0 if abs(heading - 3) < 2 * DRAG else DRAG / 9 / (heading - 3))])",
     ),
 }
 
