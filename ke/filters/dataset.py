@@ -66,7 +66,8 @@ class Dataset:
     @cached_property
     def latest_channels(self) -> Tensor:
         """The measurements, with each gap filled by the channel's latest value."""
-        return self.tracks.observations.gather(0, latest_rows(self.seen))
+        measurements = self.tracks.observations
+        return measurements if self.tracks.is_complete.all() else measurements.gather(0, latest_rows(self.seen))
 
     @cached_property
     def rows(self) -> Tensor:
