@@ -17,14 +17,18 @@ from tests.training import trainer_in
 KEPT = sorted((Path(__file__).parent / "kept").glob("*/*.ckpt"))
 RUNS = sorted((Path(__file__).parent / "kept").glob("*/runs/*"))
 CLASSES = {"kf": KF, "okf": OKF, "ke": Search, "oke": Search}
+BOAT = Path(__file__).parent / "kept" / "format-2" / "boat"  # with a model, inputs, angles and uneven time
+
+
+def rmses(folder):
+    return {name: row["rmse"] for name, row in json.loads((folder / "results.json").read_text())["rows"].items()}
 
 
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_kept_checkpoint_gives_its_figures_and_can_go_on(path, tmp_path, no_report):
     expected = json.loads((path.parent / "test_rmse.json").read_text())[path.stem]
     main(["test", "--ckpt_path", str(path), "--out", str(tmp_path), "--trainer.logger", "false"])
-    rows = json.loads((tmp_path / "results.json").read_text())["rows"]
-    assert {name: row["rmse"] for name, row in rows.items()} == pytest.approx(expected, rel=1e-9)
+    assert rmses(tmp_path) == pytest.approx(expected, rel=1e-9)
 
     module = CLASSES[path.stem].load_from_checkpoint(path, weights_only=True)
     assert ke.load(path).source == module.filters[path.stem].source
@@ -35,9 +39,6 @@ def test_a_kept_checkpoint_gives_its_figures_and_can_go_on(path, tmp_path, no_re
 
 @pytest.mark.parametrize("kept", RUNS, ids=lambda path: f"{path.parents[1].name}/{path.name}")
 def test_a_kept_run_gives_its_report_and_goes_on_to_its_figures(kept, tmp_path, no_report):
-    def rmses(folder):
-        return {name: row["rmse"] for name, row in json.loads((folder / "results.json").read_text())["rows"].items()}
-
     folder = shutil.copytree(kept, tmp_path / "run")
     main(["report", str(folder)])
     page = (folder / "report.html").read_text()
@@ -45,3 +46,24 @@ def test_a_kept_run_gives_its_report_and_goes_on_to_its_figures(kept, tmp_path, 
     (folder / "results.json").unlink()
     main(["fit", "--ckpt_path", str(folder / "checkpoints" / "last.ckpt")])
     assert rmses(folder) == pytest.approx(rmses(kept), rel=1e-6)
+
+
+def test_a_kept_problem_file_and_model_mean_the_same(tmp_path):
+    data = ["--benchmark", "custom", "--data.path", f"{BOAT}/trips.csv", "--data.problem", f"{BOAT}/boat.yaml"]
+    main(["fit", "--method", "kf", "--task", "se", *data, "--out", str(tmp_path), "--trainer.logger", "false"])
+    assert rmses(tmp_path) == pytest.approx({name: rmses(BOAT / "okf")[name] for name in ("obs", "kf")}, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "method", ["oke", "okf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("lstm", "kalmannet"))]
+)
+def test_a_kept_run_with_a_model_needs_only_its_log(method, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(shutil.copytree(BOAT, tmp_path / "boat", ignore=shutil.ignore_patterns("boat.*")))
+    last, expected = f"{method}/checkpoints/last.ckpt", rmses(BOAT / method)
+    main(["report", method])
+    assert f"{expected[method]:#.5g}" in Path(method, "report.html").read_text()
+    main(["test", "--ckpt_path", last, "--out", "again", "--trainer.logger", "false"])
+    assert rmses(Path("again")) == pytest.approx(expected, rel=1e-8 if method in CLASSES else 1e-4)
+    Path(method, "results.json").unlink()
+    main(["fit", "--ckpt_path", last, *["--trainer.max_epochs", "2"] * (method != "okf")])
+    assert rmses(Path(method))["okf"] == pytest.approx(expected["okf"], rel=1e-8)
