@@ -55,7 +55,7 @@ def test_a_kept_problem_file_and_model_mean_the_same(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "method", ["oke", "okf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("lstm", "kalmannet"))]
+    "method", ["oke", "okf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ke", "lstm", "kalmannet"))]
 )
 def test_a_kept_run_with_a_model_needs_only_its_log(method, tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(shutil.copytree(BOAT, tmp_path / "boat", ignore=shutil.ignore_patterns("boat.*")))
@@ -66,4 +66,5 @@ def test_a_kept_run_with_a_model_needs_only_its_log(method, tmp_path, monkeypatc
     assert rmses(Path("again")) == pytest.approx(expected, rel=1e-8 if method in CLASSES else 1e-4)
     Path(method, "results.json").unlink()
     main(["fit", "--ckpt_path", last, *["--trainer.max_epochs", "2"] * (method != "okf")])
+    assert rmses(Path(method)).keys() == expected.keys()
     assert rmses(Path(method))["okf"] == pytest.approx(expected["okf"], rel=1e-8)
