@@ -1,4 +1,5 @@
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -19,6 +20,7 @@ ROOT = Path(__file__).parents[3]
 DATA = "--data.train_tracks 40 --data.validation_tracks 20 --data.test_tracks 20"
 SHORT = "--model.islands 2 --model.iterations 2 --model.prompts 1 --model.workers 1 --trainer.max_epochs 1"
 QUIET = "--trainer.logger false"
+CPU_SETTINGS = ("NPY_", "OPENBLAS_", "MKL_", "ATEN_")
 
 
 def command(line):
@@ -39,7 +41,9 @@ def quick_start(tmp_path_factory):
     """As a newcomer runs it: in its own process, with no W&B login or setting, and no input to prompt on."""
     home = tmp_path_factory.mktemp("home")
     line = [sys.executable, ROOT / "train.py", *shlex.split(f"{DATA} {SHORT}")]
-    environment = {"HOME": str(home), "OMP_NUM_THREADS": "1"}
+    # Later tests repeat this run to the bit, so it keeps the settings that choose a processor's instructions.
+    environment = {name: value for name, value in os.environ.items() if name.startswith(CPU_SETTINGS)}
+    environment |= {"HOME": str(home), "OMP_NUM_THREADS": "1"}
     done = subprocess.run(line, cwd=home, env=environment, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     (folder,) = (home / "runs").iterdir()
