@@ -1,12 +1,13 @@
 """The Optimized Kalman Filter (Greenberg, Yannay and Mannor, 2023): Q, R and P0 fitted on the task's own error."""
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from baselines.fallback import Fallback
+from baselines.noise_choice import Choice, NoiseChoice
+from baselines.plain import Plain
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
@@ -15,13 +16,13 @@ from ke.filters.fitted import Fitted
 from ke.filters.fitting.bfgs import BFGS
 from ke.filters.fitting.factors import Factors
 from ke.filters.fitting.fit import descend, log_rmse
+from ke.filters.held_out import HeldOut
 from ke.filters.noise import positive_definite
 from ke.filters.runner import Runner
 from ke.training.module import FilterModule
 
 # Converged: the last 20 iterations together took less than a thousandth of a percent off the RMSE.
 TOLERANCE, PATIENCE, MOST_ITERATIONS = 1e-5, 20, 500
-_SETTINGS = MOST_ITERATIONS, TOLERANCE, PATIENCE
 
 
 class OKF(FilterModule):
@@ -36,8 +37,8 @@ class OKF(FilterModule):
     steps_per_epoch = 20
     factors: Factors
     _runner: Runner
-    _fallback: Fallback
-    _converged = False
+    _choice: NoiseChoice
+    _converged = _moved = False
 
     def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
         super().__init__(task, engine)
@@ -58,8 +59,7 @@ class OKF(FilterModule):
     def on_train_start(self) -> None:
         train = self.dataset("train", self.benchmark.splits.train.to(self.device))
         self._runner = self.filters["kf"].runner(train, self.engine)
-        validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
-        self._fallback = Fallback(self.filters["kf"], self._runner, train, validation, _SETTINGS)
+        self._choice = NoiseChoice(self.filters["kf"], self._runner, self.held_out)
 
     def training_step(self, tracks: Tracks) -> Tensor:
         """Every rank runs the entire split and takes rank 0's loss, so that their line searches stay in step."""
@@ -68,9 +68,26 @@ class OKF(FilterModule):
 
     def on_train_batch_end(self, *args: Any) -> None:
         self._converged = self._optimizer.converged
-        self.filters["okf"], self.notes["okf"] = self._fallback.best(self.factors()[0].detach(), self._converged)
         self.log("train/rmse", math.exp(self._optimizer.losses[-1]), prog_bar=True, batch_size=1)
         self.trainer.should_stop |= self._converged
+        self._moved = True
+
+    def on_validation_start(self) -> None:
+        self._choose()
+
+    def calibrate(self) -> None:
+        self._choose()
+        super().calibrate()
+
+    def _choose(self) -> None:
+        """Takes the full fit as it stands, or a smaller one. That costs several passes, so it is done when it shows."""
+        if not self._moved:
+            return
+        self._moved, choice = False, self._choice.best(self.factors()[0].detach(), self._converged)
+        if not all(map(torch.equal, choice.fitted.parameters, self.filters["okf"].parameters)):  # keeps a calibration
+            self.filters["okf"] = choice.fitted
+        self.notes["okf"] = choice.note
+        self.recommendation = Plain.of(self.held_out, self._choice.kf.errors, choice.errors).recommendation()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -88,16 +105,16 @@ def _start(kf: Fitted) -> Factors:
 
 
 class Converged(NamedTuple):
-    fitted: Fitted
-    note: str
-    curve: list[float]  # the train RMSE at each iteration
+    okf: Choice
+    kf: Choice
+    curve: list[float]  # the full fit's train RMSE at each iteration
 
 
-def converged_okf(kf: Fitted, train: Dataset, validation: Dataset, engine: EngineName) -> Converged:
+def converged_okf(kf: Fitted, train: Dataset, held_out: HeldOut, engine: EngineName) -> Converged:
     """What the module above arrives at, for use inside another Trainer's run."""
     factors, runner = _start(kf).to(train.tracks.states.device), kf.runner(train, engine)
     optimizer = BFGS(factors.vector, TOLERANCE, PATIENCE)
     descend(optimizer, runner, train, factors, MOST_ITERATIONS)
-    fitted, note = Fallback(kf, runner, train, validation, _SETTINGS).best(factors()[0].detach(), optimizer.converged)
-    fitted = replace(fitted, parameters=fitted.parameters.to("cpu"))
-    return Converged(fitted, note, [math.exp(loss) for loss in optimizer.losses])
+    choice = NoiseChoice(kf, runner, held_out)
+    okf = choice.best(factors()[0].detach(), optimizer.converged)
+    return Converged(okf, choice.kf, [math.exp(loss) for loss in optimizer.losses])

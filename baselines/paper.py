@@ -46,8 +46,8 @@ class Paper(FilterModule):
         train = self.dataset("train", tracks)
         validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
         source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
-        self.filters["okf"] = converged_okf(self.filters["kf"], train, validation, self.engine).fitted
-        unfitted = [replace(self.filters[name], source=source) for name in ("kf", "okf")]
+        self.filters["okf"] = converged_okf(self.filters["kf"], train, self.held_out, self.engine).okf.fitted
+        unfitted = [replace(self.filters[name].uncalibrated(), source=source) for name in ("kf", "okf")]
         errors = {option: self._error(option, validation) for option in unfitted}
         self.filters["paper_unfitted"] = min(errors, key=errors.__getitem__)
         for start in unfitted:

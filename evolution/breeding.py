@@ -7,7 +7,6 @@ them in one order. So a seed decides the result, whatever the ranks and workers,
 import functools
 import hashlib
 import itertools
-import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import replace
@@ -54,15 +53,15 @@ class Breeder:
     def _starting_point(self) -> tuple[float, Parameters, str]:
         """The bound for a hopeless error, the parameters for the start's children, and the start's behaviour."""
         evaluator, start = self.evaluator, self.start
-        draft = evaluator.draft(start.source, start.parameters)
+        draft = evaluator.draft(start.source, start.parameters, start.capacity)
         bound = _HOPELESS_RATIO * evaluator.rmse(draft, evaluator.probe)
         # OKF drifts along directions that do not affect the Kalman step but do affect others, such as one axis's scale.
         # If parameters nearer to least squares do as well, they give new structures a much better start.
         if self.sampler.problem.fitted:
-            near = evaluator.fitted(evaluator.draft(start.source, evaluator.least_squares), effort=3)
-            draft = (
-                near if math.isclose(evaluator.rmse(near, evaluator.train), start.train_rmse, rel_tol=2e-3) else draft
-            )
+            plain = evaluator.draft(start.source, evaluator.least_squares(start.capacity), start.capacity)
+            near = evaluator.fitted(plain, effort=3)
+            draft = near if evaluator.rmse(near, evaluator.train) < 1.002 * start.train_rmse else draft
+            draft = plain if evaluator.robust else draft  # noise that was fitted to outliers suits no better filter
         return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
     def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
@@ -106,6 +105,7 @@ class Breeder:
         latest = set(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
         settings = (
             parent.parameters if parent.id else self._first_parameters,
+            parent.capacity,
             self.sampler.problem.max_lines,
             self._bound,
             latest,
@@ -129,23 +129,30 @@ class Breeder:
         else:
             behaviours = outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)
             self.counters.behaviours |= dict.fromkeys(behaviours)
-            self._accept(attempt, outcome.candidate, parents)
+            self._accept(attempt, outcome.candidate, parents, outcome.failure)
         self.counters.enter(attempt)
 
-    def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> None:
-        earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})
-        self.population.add(attempt.island, replace(scored, id=attempt.id, proposers=(*earlier, attempt.proposer)))
+    def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate], failure: str | None) -> None:
         attempt.status, attempt.source, attempt.size = "scored", scored.source, scored.size
         attempt.train_rmse, attempt.validation_rmse = scored.train_rmse, scored.validation_rmse
+        if failure:
+            attempt.status, attempt.reason = "ruled_out", failure
+            self._remember(failure)
+            return
+        earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})
+        self.population.add(attempt.island, replace(scored, id=attempt.id, proposers=(*earlier, attempt.proposer)))
 
     def _refuse(self, attempt: Attempt, refusal: Refused) -> None:
         attempt.status, attempt.reason = "hopeless" if isinstance(refusal, Hopeless) else "refused", str(refusal)
         if attempt.status == "refused":
-            others = [reason for reason in self.counters.refusals if reason != refusal.reason]
-            self.counters.refusals = [*others, refusal.reason][-_REFUSALS_SHOWN:]
+            self._remember(refusal.reason)
+
+    def _remember(self, reason: str) -> None:
+        """For the next prompts."""
+        self.counters.refusals = [*(other for other in self.counters.refusals if other != reason), reason][
+            -_REFUSALS_SHOWN:
+        ]
 
     def _weaknesses_of(self, parent: Candidate) -> str:
         draft = self.evaluator.draft(parent.source, parent.parameters)
-        return weaknesses(
-            self.evaluator.train, draft.runner.estimate(self.evaluator.train, draft.parameters, draft.constants)
-        )
+        return weaknesses(self.evaluator.train, draft.estimator(self.evaluator.train))

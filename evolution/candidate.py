@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from ke.filters.fitting.capacity import Capacity
 from ke.filters.parameters import Parameters
 
-Status = Literal["scored", "duplicate", "hopeless", "refused", "empty"]
+Status = Literal["scored", "duplicate", "hopeless", "ruled_out", "refused", "empty"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,14 +18,16 @@ class Candidate:
     size: int
     id: int = 0
     proposers: tuple[str, ...] = ()  # the proposers of its ancestors, with its own last
+    capacity: Capacity = Capacity.FULL  # of its noise
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "parameters"}
-        return plain | {"noise": self.parameters.to_dict()}
+        return plain | {"noise": self.parameters.to_dict(), "capacity": int(self.capacity)}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Candidate":
         plain = {name: value for name, value in saved.items() if name != "noise"}
+        plain["capacity"] = Capacity(plain.get("capacity", Capacity.FULL))
         return cls(**plain, parameters=Parameters(**saved["noise"]))
 
 

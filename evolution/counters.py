@@ -6,6 +6,8 @@ from typing import Any
 from evolution.candidate import Attempt
 from evolution.proposers.base import Reply
 
+_MOST_NAMED = 100  # attempts.jsonl has all
+
 
 class Counters:
     def __init__(self) -> None:
@@ -15,6 +17,7 @@ class Counters:
         self.unscored_tokens = 0  # of both kinds, in replies that were still waiting when the search stopped
         self.behaviours: dict[str, None] = {}  # a set that keeps its order
         self.refusals: list[str] = []  # the latest reasons
+        self.ruled_out: list[dict[str, Any]] = []  # the best on validation of those that failed a stress test
         self.unlogged: list[Attempt] = []  # not yet in attempts.jsonl
 
     @property
@@ -34,10 +37,13 @@ class Counters:
     def enter(self, attempt: Attempt) -> None:
         self.statuses[attempt.status] += 1
         self.unlogged.append(attempt)
+        if attempt.status == "ruled_out":
+            entry = {name: getattr(attempt, name) for name in ("id", "proposer", "validation_rmse", "reason")}
+            self.ruled_out = sorted([*self.ruled_out, entry], key=lambda entry: entry["validation_rmse"])[:_MOST_NAMED]
 
     def totals(self) -> dict[str, Any]:
         names = ("requests", "retries", "tokens", "prompt_tokens", "unscored_tokens")
-        return {"attempts": dict(self.statuses)} | {name: getattr(self, name) for name in names}
+        return {"attempts": dict(self.statuses)} | {name: getattr(self, name) for name in (*names, "ruled_out")}
 
     def state_dict(self) -> dict[str, Any]:
         state = vars(self) | {"statuses": dict(self.statuses), "behaviours": list(self.behaviours)}

@@ -1,27 +1,31 @@
 """Screens, fits and scores candidates. It is given the training and validation splits, and no other."""
 
 import ast
-import bisect
 import contextlib
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from evolution.candidate import Candidate
+from evolution.stress import RuledOut, Stress
 from evolution.syntax.program import line_count, size
+from ke.engines.base import Values
 from ke.engines.choice import EngineName
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
+from ke.filters.fitting.capacity import Capacity, starting_noise
 from ke.filters.fitting.fit import fit
-from ke.filters.noise import least_squares, positive_definite
+from ke.filters.held_out import Errors, Estimator, HeldOut
+from ke.filters.kalman import KALMAN_STEP
+from ke.filters.noise import least_squares, positive_definite, without_outliers
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
 from ke.language.constants import rounded, with_numbers
 
-_MOST_STEPS = 100_000
 _PROBE_STEPS = 1000
 _SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is 50 times slower
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
@@ -29,19 +33,6 @@ _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than
 
 def digest(text: str) -> str:
     return hashlib.blake2b(text.encode(errors="replace"), digest_size=8).hexdigest()
-
-
-def bounded(train: Dataset) -> Dataset:
-    """A fixed sample of a large split: entire tracks, or the starts of 32 if they are long."""
-    tracks = train.tracks
-    if len(tracks.states) <= _MOST_STEPS:
-        return train
-    order = torch.randperm(len(tracks), generator=torch.Generator().manual_seed(0))
-    count = max(int((tracks.lengths[order].cumsum(0) <= _MOST_STEPS).sum()), 32)
-    tracks = tracks.select(sorted(order[:count].tolist()))
-    longest = bisect.bisect(range(_MOST_STEPS), _MOST_STEPS, key=lambda n: int(tracks.lengths.clamp(max=n + 1).sum()))
-    sample = Dataset(train.system, train.task, tracks.head(longest))
-    return sample if len(sample.rows) >= _PROBE_STEPS else train  # the truth may be sparse
 
 
 def _part_of(dataset: Dataset, steps: int, fewest_tracks: int) -> Dataset:
@@ -65,7 +56,25 @@ class Draft:
     runner: Runner
     numbers: list[ast.Constant]
     constants: Tensor
+    capacity: Capacity
     errors: dict[Dataset, float] = field(default_factory=dict)
+
+    @property
+    def estimator(self) -> Estimator:
+        return partial(self.runner.estimate, parameters=self.parameters, constants=self.constants)
+
+    def with_covariance(self, dataset: Dataset) -> Values:
+        return self.runner.carries(dataset, self.parameters, self.constants, ("x", "P"))
+
+
+@dataclass(frozen=True, eq=False)
+class Finalist:
+    """A candidate with the evidence on it."""
+
+    candidate: Candidate
+    errors: Errors  # on held-out data
+    stress: dict[str, float]  # its RMSE under each kind of stress
+    failure: str | None = None  # in a stress test
 
 
 @dataclass(frozen=True)
@@ -73,23 +82,33 @@ class Assessment:
     behaviour: str  # as it was written
     candidate: Candidate | None  # None if that behaviour was known
     fitted_behaviour: str
+    failure: str | None = None  # in a stress test
 
 
 class Evaluator:
-    def __init__(
-        self, train: Dataset, validation: Dataset, memory_size: int, engine: EngineName, fit_iterations: int
-    ) -> None:
-        self.train, self.validation = train, validation
+    def __init__(self, held_out: HeldOut, memory_size: int, engine: EngineName, fit_iterations: int) -> None:
+        self.held_out, self.train, self.validation = held_out, held_out.train, held_out.validation
         self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
-        self.least_squares = positive_definite(least_squares(train.system, train.tracks), train.system)
+        train = self.train
+        self._least_squares = positive_definite(least_squares(train.system, train.tracks), train.system)
+        self.robust = without_outliers(self._least_squares, train) if not held_out.plentiful else None
         self.device = train.tracks.states.device
-        self.probe, self._sample = _part_of(train, _PROBE_STEPS, 8), _part_of(train, _SAMPLE_STEPS, 32)
+        self.probe = _part_of(train, _PROBE_STEPS * (10 if held_out.scarce else 1), 8)  # a few would miss a burst
 
-    def draft(self, source: str, parameters: Parameters) -> Draft:
+    @cached_property
+    def stress(self) -> Stress:
+        kalman = self.draft(KALMAN_STEP[self.train.task], self._least_squares)
+        return Stress(self.validation, kalman.with_covariance)
+
+    def least_squares(self, capacity: Capacity) -> Parameters:
+        """With R free of outliers, where those decide it: a filter that rejects them must know what is usual."""
+        return starting_noise(self.robust or self._least_squares, self.train.system, capacity)
+
+    def draft(self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL) -> Draft:
         runner = Runner(source, self.train, self.memory_size, self.engine, free=self.fit_iterations > 0)
         parameters = parameters.to(self.device)
         constants = parameters.Q.new_tensor([number.value for number in runner.numbers])
-        return Draft(source, parameters, runner, runner.numbers, constants)
+        return Draft(source, parameters, runner, runner.numbers, constants, capacity)
 
     @torch.no_grad()
     def rmse(self, draft: Draft, dataset: Dataset) -> float:
@@ -99,9 +118,9 @@ class Evaluator:
             )
         return draft.errors[dataset]
 
-    def started(self, source: str, parameters: Parameters, others: list[Parameters]) -> Draft:
-        """With these parameters, unless others are clearly better: what suits one structure may not suit the next."""
-        draft = self.draft(source, parameters)
+    def started(self, source: str, parameters: Parameters, capacity: Capacity, *others: Parameters) -> Draft:
+        """With these parameters, unless others or least squares are far better: they may suit another structure."""
+        draft, others = self.draft(source, parameters, capacity), (*others, self.least_squares(capacity))
         options = [
             replace(draft, parameters=other.to(self.device), errors={}) for other in others if self.fit_iterations
         ]
@@ -126,38 +145,55 @@ class Evaluator:
         telling = sorted(f"{slope:.4e}" for slope in slopes if slope > 1e-9)
         return digest(f"{self.rmse(draft, self.train):.9e} {telling}")
 
-    def fitted(self, draft: Draft, effort: int = 1, digits: int = 4) -> Draft:
-        """With its constants rounded and written back."""
+    def fitted(self, draft: Draft, effort: int = 1, digits: int = 4, data: Dataset | None = None) -> Draft:
+        """With its constants rounded and written back. It is fitted on train, unless other data is given."""
         if not self.fit_iterations:
             return draft
-        settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
-        slow = self.device.type == "cpu" and draft.runner.name == "torch" != self.engine
+        settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort, draft.capacity
+        data = data or self.train
+        if self.device.type == "cpu" and draft.runner.name == "torch" != self.engine:
+            data = _part_of(data, _SAMPLE_STEPS, 32)
         try:
-            parameters, constants = fit(
-                draft.runner, self._sample if slow else self.train, draft.parameters, draft.constants, *settings
-            )
+            parameters, constants = fit(draft.runner, data, draft.parameters, draft.constants, *settings)
         except RuntimeError:  # torch has no derivative of some decompositions, so it is scored as written
             return draft
-        values = [rounded(value, digits) for value in constants.tolist()]
-        source = with_numbers(draft.source, draft.numbers, values)
-        return Draft(source, parameters, draft.runner, [], constants.new_tensor(values))
+        values = [
+            rounded(value, digits, most) for value, most in zip(constants.tolist(), draft.runner.ceilings, strict=True)
+        ]
+        source = with_numbers(draft.source, draft.numbers, values) if draft.numbers else draft.source
+        return Draft(source, parameters, draft.runner, [], constants.new_tensor(values), draft.capacity)
 
     def score(self, draft: Draft) -> Candidate:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
-        return Candidate(draft.source, draft.parameters.to("cpu"), *errors, size(draft.source))
+        return Candidate(draft.source, draft.parameters.to("cpu"), *errors, size(draft.source), capacity=draft.capacity)
 
-    def rewritten(self, source: str, parameters: Parameters, effort: int, digits: int) -> Candidate:
-        """Fitted, and scored from the text that this leaves. With no effort its constants are only rounded."""
-        fitted = self.fitted(self.draft(source, parameters), effort, digits)
-        return self.score(self.draft(fitted.source, fitted.parameters))
+    def finalist(self, draft: Draft) -> Finalist:
+        errors = self.held_out.errors(draft.estimator, lambda data: self.fitted(draft, 2, data=data).estimator)
+        return Finalist(self.score(draft), errors, *self._stressed(draft))
+
+    def _stressed(self, draft: Draft) -> tuple[dict[str, float], str | None]:
+        try:
+            return self.stress.errors(draft.with_covariance), None
+        except RuledOut as failure:
+            return {}, str(failure)
+
+    def examined(self, candidate: Candidate) -> Finalist:
+        draft = self.draft(candidate.source, candidate.parameters, candidate.capacity)
+        return replace(self.finalist(draft), candidate=candidate)
 
     def assess(
-        self, source: str, parameters: Parameters, max_lines: int | None, bound: float, known: set[str]
+        self,
+        source: str,
+        parameters: Parameters,
+        capacity: Capacity,
+        max_lines: int | None,
+        bound: float,
+        known: set[str],
     ) -> Assessment:
         """All stages for a child. `bound` is the most error on a few tracks that is let through."""
         if max_lines and line_count(source) > max_lines:
             raise Refused(f"the source is longer than {max_lines} lines")
-        draft = self.started(source, parameters, [self.least_squares])
+        draft = self.started(source, parameters, capacity)
         if self.rmse(draft, self.probe) > bound:
             raise Hopeless("its error on a few tracks is far above the start's")
         written = self.behaviour(draft)
@@ -168,4 +204,8 @@ class Evaluator:
             self.rmse(fitted, self.probe), self.rmse(fitted, self.probe.elsewhere), rel_tol=1e-4
         ):
             raise Refused("it depends on where the origin is, which is arbitrary here: use differences of positions")
-        return Assessment(written, self.score(fitted), self.behaviour(fitted))
+        failure = self._stressed(fitted)[1]
+        # A fit may undo a guard that train never needs. With a constant at zero, what was written is only its parent.
+        if failure and fitted is not draft and draft.constants.all() and not self._stressed(draft)[1]:
+            fitted, failure = draft, None
+        return Assessment(written, self.score(fitted), self.behaviour(fitted), failure)

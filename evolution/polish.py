@@ -1,85 +1,131 @@
-"""From the best candidate to a filter that can be read: pruned, rounded, and with the worth of each part measured."""
+"""From the chosen candidate to a filter that can be read: pruned, rounded, and with the worth of each part measured."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from baselines.plain import Plain
 from evolution.candidate import Candidate
-from evolution.evaluator import Evaluator
+from evolution.evaluator import Evaluator, Finalist
 from evolution.syntax.program import outline_of
 from evolution.syntax.simplify import Departure, departures
-from evolution.syntax.tidy import renumbered
+from evolution.syntax.tidy import renumbered, without_dead_code
 from evolution.workers import Workers
+from ke.filters.fitting.capacity import Capacity
+from ke.filters.held_out import simplest
 from ke.filters.parameters import Parameters
 
-_NEGLIGIBLE = 3e-4  # a part must take this share off the train RMSE to stay
+_NEGLIGIBLE = 5e-4  # the share of the RMSE that refitting and rounding may cost; ten times that on scarce data
+_GUARD = 2  # a part stays if the error under any stress would be this many times as large without it
 _DIGITS = 3
 _EFFORT = 4  # the winner is fitted this many times as long as a candidate
 
+Variant = tuple[Departure, Finalist]
+
 
 class Polisher:
-    """Prunes and refits the best candidate. `acceptable` says whether a filter may be the winner."""
+    """Every step must leave a filter that passes the stress tests and clearly beats the plain ones."""
 
-    def __init__(self, workers: Workers, start: Candidate, acceptable: Callable[[Candidate], bool]) -> None:
-        self._workers, self._start, self._acceptable = workers, start, acceptable
+    def __init__(self, workers: Workers, start: Candidate, plain: Plain) -> None:
+        self._workers, self._start, self._plain, self._held_out = workers, start, plain, plain.held_out
 
-    def polish(self, best: Candidate) -> tuple[Candidate, list[dict[str, Any]]]:
+    def polish(self, best: Finalist) -> tuple[Finalist, list[dict[str, Any]]]:
         """The final filter, scored from its final text, and what removing each of its departures costs."""
-        winner = self._finished(best)
-        without = self._without(winner, departures(winner.source))
+        winner = self._finished(self._with_more_noise(best))
+        without = self._without(winner, departures(winner.candidate.source))
         while (pruned := self._pruned(winner, without)) is not winner:
             winner = self._finished(pruned)
-            without = self._without(winner, departures(winner.source))
-        costs: list[dict[str, Any]] = [
-            {
-                "part": part.text,
-                "train_cost": variant.train_rmse / winner.train_rmse - 1,
-                "validation_cost": variant.validation_rmse / winner.validation_rmse - 1,
-            }
-            for part, variant in without
-        ]
+            without = self._without(winner, departures(winner.candidate.source))
+        costs = [_cost(winner, part, variant) for part, variant in without]
         costs.sort(key=lambda cost: -cost["validation_cost"])
-        return replace(winner, id=best.id, proposers=best.proposers), costs
+        named = replace(winner.candidate, id=best.candidate.id, proposers=best.candidate.proposers)
+        return replace(winner, candidate=named), costs
 
-    def _pruned(self, winner: Candidate, without: list[tuple[Departure, Candidate]]) -> Candidate:
-        """Drops parts that barely help, least useful first. Each is retested, as two may substitute for each other."""
-        idle = [(part, variant) for part, variant in without if _is_as_good(variant, winner)]
+    def _with_more_noise(self, winner: Finalist) -> Finalist:
+        """With as many more of the noise's numbers fitted as clearly help."""
+        own = winner.candidate
+        calls = [
+            (own.source, own.parameters, capacity, 2, _DIGITS + 1) for capacity in Capacity if capacity > own.capacity
+        ]
+        outcomes = [option for option in self._workers.map(_rewritten, calls) if isinstance(option, Finalist)]
+        options = [winner, *filter(self._is_eligible, outcomes)]
+        return options[simplest([option.errors for option in options], self._held_out.clearly_beats)]
+
+    def _pruned(self, winner: Finalist, without: list[Variant]) -> Finalist:
+        """Drops parts that do not clearly help, least useful first. Each is retested, as two may do one job."""
+        idle = [(part, variant) for part, variant in without if self._is_as_good(variant, winner)]
         pruned = winner
-        for part, variant in sorted(idle, key=lambda pair: pair[1].train_rmse):
-            same = [other for other in departures(pruned.source) if outline_of(other.text) == outline_of(part.text)]
+        for part, variant in sorted(idle, key=lambda pair: pair[1].errors.sum()):
+            parts = departures(pruned.candidate.source)
+            same = [other for other in parts if outline_of(other.text) == outline_of(part.text)]
             tried = [(part, variant)] if pruned is winner else self._without(pruned, same[:1])
-            if tried and _is_as_good(tried[0][1], pruned) and self._acceptable(tried[0][1]):
+            if tried and self._is_as_good(tried[0][1], pruned):
                 pruned = tried[0][1]
         return pruned
 
-    def _without(self, candidate: Candidate, parts: list[Departure]) -> list[tuple[Departure, Candidate]]:
-        calls = [(part.removed_from(candidate.source), candidate.parameters, self._start.parameters) for part in parts]
-        outcomes = self._workers.map(_refit, calls)
-        return [
-            (part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Candidate)
+    def _without(self, winner: Finalist, parts: list[Departure]) -> list[Variant]:
+        own = winner.candidate
+        calls = [
+            (part.removed_from(own.source), own.parameters, own.capacity, self._start.parameters) for part in parts
         ]
+        outcomes = zip(parts, self._workers.map(_refit, calls), strict=True)
+        return [(part, outcome) for part, outcome in outcomes if isinstance(outcome, Finalist)]
 
-    def _finished(self, candidate: Candidate) -> Candidate:
+    def _finished(self, winner: Finalist) -> Finalist:
         """Refits and rounds. If that does worse, as when a long fit overfits, it skips the fit, then adds a digit."""
+        own = winner.candidate
+        source, bound = (
+            renumbered(without_dead_code(own.source)),
+            1 + _NEGLIGIBLE * (10 if self._held_out.scarce else 1),
+        )
         for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
-            (final,) = self._workers.map(
-                Evaluator.rewritten, [(renumbered(candidate.source), candidate.parameters, effort, digits)]
-            )
-            if isinstance(final, Candidate) and final.train_rmse <= candidate.train_rmse * (1 + _NEGLIGIBLE):
-                if final.validation_rmse <= candidate.validation_rmse * (1 + 3 * _NEGLIGIBLE) and self._acceptable(
-                    final
-                ):
+            (final,) = self._workers.map(_rewritten, [(source, own.parameters, own.capacity, effort, digits)])
+            if isinstance(final, Finalist) and self._is_eligible(final):
+                new = final.candidate
+                if new.train_rmse <= own.train_rmse * bound and new.validation_rmse <= own.validation_rmse * bound:
                     return final
-        return candidate
+        return winner
+
+    def _is_eligible(self, option: Finalist) -> bool:
+        return not option.failure and self._plain.is_beaten_by(option.errors)
+
+    def _is_as_good(self, variant: Finalist, winner: Finalist) -> bool:
+        if not self._is_eligible(variant) or _guarded(winner, variant):
+            return False
+        smaller = variant.candidate.size < winner.candidate.size
+        return smaller and not self._held_out.is_worth_more(winner.errors, variant.errors)
 
 
-def _refit(evaluator: Evaluator, source: str, parameters: Parameters, start: Parameters) -> Candidate:
-    return evaluator.score(
-        evaluator.fitted(evaluator.started(source, parameters, [start, evaluator.least_squares]), effort=2)
+def _refit(
+    evaluator: Evaluator, source: str, parameters: Parameters, capacity: Capacity, start: Parameters
+) -> Finalist:
+    """If only the new fit fails a stress test, the part that is gone was no guard."""
+    draft = evaluator.started(source, parameters, capacity, start)
+    refitted = evaluator.finalist(evaluator.fitted(draft, effort=2))
+    return unfitted if refitted.failure and not (unfitted := evaluator.finalist(draft)).failure else refitted
+
+
+def _rewritten(
+    evaluator: Evaluator, source: str, parameters: Parameters, capacity: Capacity, effort: int, digits: int
+) -> Finalist:
+    """Fitted, and judged from the text that this leaves. With no effort its constants are only rounded."""
+    fitted = evaluator.fitted(evaluator.draft(source, parameters, capacity), effort, digits)
+    return evaluator.finalist(evaluator.draft(fitted.source, fitted.parameters, capacity))
+
+
+def _guarded(winner: Finalist, variant: Finalist) -> str | None:
+    """The stress under which the part that the variant lacks is needed."""
+    usual = max(winner.candidate.validation_rmse, 1e-300)
+    ratios = {name: error / max(winner.stress[name], usual) for name, error in variant.stress.items()}
+    name = max(ratios, key=ratios.__getitem__, default="")
+    return (
+        f"{name}: its error is {ratios[name]:.1f} times as large" if name and ratios[name] > _GUARD else variant.failure
     )
 
 
-def _is_as_good(variant: Candidate, candidate: Candidate) -> bool:
-    """A part that saves little on train must also save something on validation."""
-    allowed = _NEGLIGIBLE if variant.validation_rmse > candidate.validation_rmse else 10 * _NEGLIGIBLE
-    return variant.size < candidate.size and variant.train_rmse <= candidate.train_rmse * (1 + allowed)
+def _cost(winner: Finalist, part: Departure, variant: Finalist) -> dict[str, Any]:
+    own, other = winner.candidate, variant.candidate
+    costs = {
+        "train_cost": other.train_rmse / own.train_rmse - 1,
+        "validation_cost": other.validation_rmse / own.validation_rmse - 1,
+    }
+    return {"part": part.text, **costs, "guards": _guarded(winner, variant)}

@@ -3,6 +3,7 @@
 import itertools
 import random
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -10,6 +11,7 @@ import torch
 from lightning import Callback
 
 from baselines.okf import Converged, converged_okf
+from baselines.plain import Plain
 from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
@@ -19,13 +21,14 @@ from evolution.callbacks.wandb import SearchCharts
 from evolution.callbacks.winner import WinnerSelection
 from evolution.candidate import Candidate, Family
 from evolution.counters import Counters
-from evolution.evaluator import Evaluator, bounded
+from evolution.evaluator import Evaluator, Finalist
 from evolution.population import Population
 from evolution.proposers.base import Problem, Proposer
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.reply_cache import ReplyCache
 from evolution.sampler import Sampler
 from evolution.summary import story
+from evolution.syntax.program import size
 from evolution.workers import Workers
 from ke.data.system import Task
 from ke.data.tracks import Tracks
@@ -33,11 +36,16 @@ from ke.engines.choice import EngineName
 from ke.errors import InputError
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from ke.filters.fitting.capacity import Capacity
+from ke.filters.held_out import Errors
+from ke.filters.unfiltered import unfiltered
 from ke.language.files import read_source
 from ke.training.checkpoints import damage_reported
 from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
 
+_PLENTY, _FEW = 1000, 50  # independent units of train. The fewer, the more error an operation saves by chance
 _LEAST = {
     **dict.fromkeys("islands island_size iterations prompts children max_lines workers".split(), 1),
     **dict.fromkeys("candidate_budget token_budget".split(), 1),
@@ -46,7 +54,7 @@ _LEAST = {
 
 
 class Search(FilterModule):
-    """Evolves the Kalman step. Fitness is train error, and the winner is chosen on validation.
+    """Evolves the Kalman step. Fitness is train error, and what it recommends is chosen on held-out data.
 
     Args:
         task: `se` estimates the current state; `nsp` predicts the next.
@@ -59,7 +67,7 @@ class Search(FilterModule):
         children: Candidates asked for in a request.
         restarts: How many of the weakest islands start again from the best candidate after a cycle.
         fit_iterations: The most BFGS iterations on a candidate's constants, Q, R and P0. 0 scores it as written.
-        parsimony: The share of the error that one operation must save to be worth having.
+        parsimony: The share of the error that one operation must save to be worth having. Scarce data raises it.
         max_lines: The longest source that is accepted, or null for any.
         memory_size: The length of a filter's `memory`. 0 asks for filters without.
         evolve: False draws every child from the start, as a control for what evolution adds.
@@ -73,6 +81,7 @@ class Search(FilterModule):
 
     resumes_mid_epoch = writes_report = True
     evaluator: Evaluator
+    plain: Plain
     workers: Workers | None = None
     _breeder: Breeder | None = None
 
@@ -117,6 +126,7 @@ class Search(FilterModule):
         self.ahead: list[Family] = []  # of the next iteration, and asked for already
         self.okf_curve: list[float] = []  # the train RMSE by iteration, if this run has fitted OKF
         self.verdict: dict[str, Any] = {}  # on the winner
+        self._plain_errors: dict[str, torch.Tensor] = {}  # of kf and okf on held-out data
 
     def configure_callbacks(self) -> list[Callback]:
         return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts(), Closing()]
@@ -135,18 +145,23 @@ class Search(FilterModule):
         """Starts the workers, and fits the baselines unless a checkpoint has brought them."""
         if self._breeder is not None:
             return
-        settings, splits, device = self.hparams, self.benchmark.splits, self.trainer.strategy.root_device
-        train, validation = (self.dataset(name, getattr(splits, name).to(device)) for name in ("train", "validation"))
-        self.evaluator = Evaluator(
-            bounded(train), validation, settings["memory_size"], self.engine, settings["fit_iterations"]
-        )
+        settings, held_out = self.hparams, self.held_out
+        train = self.dataset("train", self.benchmark.splits.train.to(self.trainer.strategy.root_device))
+        self.evaluator = Evaluator(held_out, settings["memory_size"], self.engine, settings["fit_iterations"])
         self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
-        if self.start is None:
-            okf, self.start = self.ranks.first(lambda: self._begin(train, validation))
-            self.filters["okf"], self.notes["okf"], self.okf_curve = okf
-            self.adopt(self.start, {})
+        scarcity = _PLENTY / min(max(held_out.units.counts[0], _FEW), _PLENTY)
+        self.population.parsimony = settings["parsimony"] * (scarcity if held_out.scarce else 1)
+        if begins := self.start is None:
+            (okf, kf, self.okf_curve), self.start = self.ranks.first(lambda: self._begin(train))
+            self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
+            self._plain_errors = {"kf": torch.tensor(kf.errors), "okf": torch.tensor(okf.errors)}
             for island in range(len(self.population.islands)):
                 self.population.add(island, self.start)
+        errors = self.ranks.first(lambda: [self._held_out_errors(name) for name in ("kf", "okf")])
+        self.plain = Plain.of(held_out, *errors)
+        if begins:
+            self.adopt(None)
+        assert self.start
         problem = Problem(
             f"{self.benchmark.description} {settings['notes']}".strip(),
             self.system,
@@ -160,10 +175,19 @@ class Search(FilterModule):
         sampler = Sampler(self.proposer, problem, cache)
         self._breeder = Breeder(sampler, self.workers, self.population, self.counters, self.start, settings["children"])
 
-    def _begin(self, train: Dataset, validation: Dataset) -> tuple[Converged, Candidate]:
-        okf = converged_okf(self.filters["kf"], train, validation, self.engine)
-        base = okf.fitted if self.method == "oke" else self.filters["kf"]
-        return okf, self.evaluator.score(self.evaluator.draft(base.source, base.parameters))
+    def _begin(self, train: Dataset) -> tuple[Converged, Candidate]:
+        """A departure changes what the noise should be, so candidates have at least a level for each block."""
+        converged = converged_okf(self.filters["kf"], train, self.held_out, self.engine)
+        base = converged.okf.fitted if self.method == "oke" else self.filters["kf"]
+        least = Capacity.FULL if self.held_out.plentiful else Capacity.BLOCKS
+        draft = self.evaluator.draft(base.source, base.parameters, max(converged.okf.capacity or least, least))
+        return converged, self.evaluator.score(draft)
+
+    def _held_out_errors(self, name: str) -> Errors:
+        """Checkpoints before format 3 lack them, and there the stored filter stands for those of all folds."""
+        if name in self._plain_errors:
+            return self._plain_errors[name].numpy()
+        return self.held_out.errors(partial(self.filters[name].estimate, engine=self.engine))
 
     def close(self) -> None:
         self.proposer.close()
@@ -218,25 +242,34 @@ class Search(FilterModule):
             families.append(Family(island, parents, seed, tuple(self.counters.refusals)))
         return families
 
-    def adopt(self, winner: Candidate, failures: dict[int, str]) -> None:
-        """Make this the module's filter. `failures` are those that the stress tests have ruled out."""
+    def adopt(self, winner: Finalist | None, runner_up: Finalist | None = None) -> None:
+        """Makes this the module's filter, or else the plain one that held-out data favours."""
+        name, kf = self.plain.choice, self.filters["kf"]
+        if winner:
+            found, memory_size = winner.candidate, self.hparams["memory_size"]
+            chosen = replace(kf, source=found.source, parameters=found.parameters, memory_size=memory_size)
+        else:
+            chosen = unfiltered(kf) if name == "obs" else self.filters[name]
         own = self.filters.get(self.method)
-        if own is None or own.source != winner.source or own.parameters is not winner.parameters:  # keeps a calibration
-            changes = {
-                "source": winner.source,
-                "parameters": winner.parameters,
-                "memory_size": self.hparams["memory_size"],
-            }
-            self.filters[self.method] = replace(self.filters["kf"], **changes)
-        self.verdict = {
-            "id": winner.id,
-            "proposer": "+".join(winner.proposers) or None,
-            "train_rmse": winner.train_rmse,
-            "validation_rmse": winner.validation_rmse,
-            "size": winner.size,
-            "asked": self.proposer.name,
-            "failed_stress": dict(failures),
-        }
+        if own is None or own.source != chosen.source or not all(map(torch.equal, own.parameters, chosen.parameters)):
+            self.filters[self.method] = chosen  # or else it keeps its calibration
+            found = found if winner else self._scored(chosen)
+            self.verdict = {key: getattr(found, key) for key in ("id", "train_rmse", "validation_rmse", "size")}
+            self.verdict |= {"proposer": "+".join(found.proposers) or None, "asked": self.proposer.name}
+        self.verdict["failed_stress"] = {entry["id"]: entry["reason"] for entry in self.counters.ruled_out}
+        self.recommendation = self.plain.recommendation(winner.errors if winner else None)
+        if winner:
+            self.recommendation |= {"proposer": self.verdict["proposer"], "noise": found.capacity.text}
+        elif runner_up:
+            self.recommendation["runner_up"] = {"id": runner_up.candidate.id, **self.plain.closest(runner_up.errors)}
+
+    def _scored(self, fitted: Fitted) -> Candidate:
+        runner, parameters = fitted.uncalibrated().runner(self.evaluator.train, self.engine), fitted.parameters
+        splits = self.evaluator.train, self.evaluator.validation
+        errors = (
+            runner.mean_squared_error(data, parameters.to(self.evaluator.device)).sqrt().item() for data in splits
+        )
+        return Candidate(fitted.source, parameters, *errors, size(fitted.source))  # type: ignore[arg-type,call-arg]
 
     def test_step(self, tracks: Tracks) -> None:
         super().test_step(tracks)
@@ -260,7 +293,7 @@ class Search(FilterModule):
             raise InputError(f"the search began with --seed {own}, and goes on with that")
 
     def story(self) -> str:
-        return story(self.details())
+        return story(self.details(), self.recommendation)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -268,6 +301,7 @@ class Search(FilterModule):
             "seed": self.seed,
             "start": self.start and self.start.to_dict(),
             "verdict": self.verdict,
+            "plain": self._plain_errors,
             "population": self.population.state_dict(),
             "ledger": self.counters.state_dict(),
             "ahead": [family.to_dict() for family in self.ahead],
@@ -283,6 +317,7 @@ class Search(FilterModule):
                     f"the search cannot go on with {name} {self.hparams[name]}: it began with {saved[name]}"
                 )
         self.seed, self.verdict = state["seed"], state["verdict"]
+        self._plain_errors = state.get("plain", {})
         self.start = state["start"] and Candidate.from_dict(state["start"])
         self.population.load_state_dict(state["population"])
         self.counters.load_state_dict(state["ledger"])
@@ -298,5 +333,5 @@ class Search(FilterModule):
     def _plant_seed_filters(self, breeder: Breeder) -> None:
         sources = self.ranks.first(lambda: {f"file:{path.name}": read_source(path) for path in self._seed_files()})
         for attempt in breeder.plant(sources):
-            if attempt.reason:
-                self.print(f"The seed filter {attempt.proposer.removeprefix('file:')} is left out: {attempt.reason}")
+            if attempt.reason and self.trainer.is_global_zero:
+                print(f"The seed filter {attempt.proposer.removeprefix('file:')} is left out: {attempt.reason}")

@@ -2,25 +2,37 @@
 
 from typing import Any
 
+_NAMED = 5
 
-def story(details: dict[str, Any]) -> str:
+
+def story(details: dict[str, Any], recommendation: dict[str, Any]) -> str:
     winner, counts = details["winner"], details["attempts"]
-    tally = ", ".join(f"{count} {status}" for status, count in sorted(counts.items(), key=lambda item: -item[1]))
+    ranked = sorted(counts.items(), key=lambda item: -item[1])
+    tally = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in ranked)
     lines = ["", f"{sum(counts.values())} attempts{': ' * bool(tally)}{tally}."]
     if details["tokens"] or details["prompt_tokens"] or details["retries"]:
         usage = "{requests} requests and {retries} retries: {prompt_tokens} tokens read, {tokens} tokens written."
         lines += [usage.format(**details)]
     if details["unscored_tokens"]:
         lines += [f"{details['unscored_tokens']} more tokens are in replies that were saved but not scored."]
+    if details["ruled_out"]:
+        lines += ["The best that a stress test ruled out, with their validation RMSE. attempts.jsonl has all:"]
+        line = "{validation_rmse:10.5g}  attempt {id}, by {proposer}: {reason}"
+        lines += [line.format(**entry) for entry in details["ruled_out"][:_NAMED]]
     if winner["proposer"] is None:
-        verdict = "No candidate both beat the start and passed the stress tests, so the start is returned"
-        lines += [f"{verdict} (proposer: {details['proposer']}):"]
+        verdict = "No candidate clearly beat the plain filters and passed the stress tests"
+        lines += [
+            f"{verdict} (proposer: {details['proposer']}), so this is {recommendation.get('choice', 'the start')}:"
+        ]
     else:
-        lines += [f"The winner, found by {winner['proposer']}:"]
+        lines += [f"The winner, found by {winner['proposer']}, has {winner['validation_rmse']:.5g} on validation:"]
     lines += ["", winner["source"].rstrip(), ""]
     if winner.get("departures"):
         lines += ["The rise in validation RMSE without each departure from the Kalman step:"]
-        lines += [f"{cost['validation_cost']:+8.2%}  {_short(cost['part'])}" for cost in winner["departures"]] + [""]
+        for cost in winner["departures"]:
+            lines += [f"{cost['validation_cost']:+8.2%}  {_short(cost['part'])}"]
+            lines += [f"{'':10}(a guard; without it, {cost['guards']})"] if cost.get("guards") else []
+        lines += [""]
     return "\n".join(lines)
 
 

@@ -80,8 +80,7 @@ class NetworkModule(FilterModule):
         self._validated = (-1, math.nan)
         if not self.progress:
             self.seed = self.ranks.first(torch.initial_seed)
-            validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
-            okf = self.ranks.first(lambda: converged_okf(kf, train, validation, self.engine))
+            okf = self.ranks.first(lambda: converged_okf(kf, train, self.held_out, self.engine).okf)
             self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
             self._keep_if_best(epochs=0)
         self._inputs = self.network.inputs(train)

@@ -1,4 +1,4 @@
-"""Keeps the module at its best filter so far, chosen on validation, and polishes that after the last cycle."""
+"""Keeps the module at the filter that it would recommend so far, and polishes that after the last cycle."""
 
 import contextlib
 from typing import Any
@@ -7,82 +7,97 @@ import torch
 from lightning import Callback, Trainer
 
 from evolution.candidate import Candidate
+from evolution.evaluator import Evaluator, Finalist
 from evolution.polish import Polisher
-from evolution.stress import Stress
+from ke.filters.held_out import simplest
 from ke.training.interrupts import Interrupted
+
+_EXAMINED = 4  # candidates after each iteration, since cross-validation costs several fits
 
 
 class WinnerSelection(Callback):
-    """A winner must beat the start on both splits and pass the stress tests. Until one does, the start is kept."""
+    """Of the candidates that clearly beat every plain filter, the winner is the simplest that none clearly beats."""
 
     def __init__(self) -> None:
-        self._champion: Candidate | None = None  # it may have left the islands, which rank by train error
-        self._failures: dict[int, str] = {}
-        self._tested: dict[int, str | None] = {}
-        self._stress: Stress | None = None
+        self._finalists: list[
+            Finalist
+        ] = []  # smallest first; they may have left the islands, which rank by train error
+        self._runner_up: Finalist | None = None  # the best of those that do not qualify
+        self._examined: set[int] = set()
+        self._earlier: list[Candidate] = []  # the winner in a checkpoint before format 3
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
-        """Puts the best filter so far in every checkpoint. Failed members leave the islands only at the cycle's end."""
-        search.adopt(self._best_eligible(search)[0], self._failures)
+        """Puts the best filter so far in every checkpoint."""
+        with contextlib.suppress(Interrupted):  # the iteration is saved first, and then the run stops
+            self._examine(search)
+        search.adopt(self._winner(search), self._runner_up)
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
-        champion = self._update_champion(search)
         last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
         if last or trainer.global_step == trainer.max_steps:
-            self._polish(search, champion)
+            self._polish(search)
 
     def on_fit_end(self, trainer: Trainer, search: Any) -> None:
         """Polishes the winner of a run that was stopped before polishing, and is resumed with no budget left."""
         if search.verdict.get("id") and "departures" not in search.verdict:
             search.prepare()
-            self._polish(search, self._update_champion(search))
+            self._polish(search)
 
-    def _update_champion(self, search: Any) -> Candidate:
-        self._champion, failed = self._best_eligible(search)
-        for member, failure in failed:
-            self._failures[member.id] = failure
-            search.population.remove(member, search.start)
-        search.adopt(self._champion, self._failures)
-        return self._champion
+    def _examine(self, search: Any) -> None:
+        """Gathers the evidence on the most promising members that are new."""
+        held_out, winner = search.held_out, self._winner(search)
+        steps = len(held_out.train.rows), len(held_out.validation.rows)
 
-    def _best_eligible(self, search: Any) -> tuple[Candidate, list[tuple[Candidate, str]]]:
-        """The best member that can win, and the members with a lower validation error that fail, with the reasons."""
-        champion = self._champion or search.start
-        failed: list[tuple[Candidate, str]] = []
-        for member in sorted(search.population.members(), key=lambda member: (member.validation_rmse, member.id)):
-            if member.validation_rmse >= champion.validation_rmse:
-                break
-            if member.id not in self._failures and member.train_rmse < search.start.train_rmse:
-                if member.id not in self._tested:
-                    self._tested[member.id] = self._failure(search, member)
-                if (failure := self._tested[member.id]) is None:
-                    return member, failed
-                failed.append((member, failure))
-        return champion, failed
+        def error(member: Candidate) -> float:
+            return steps[0] * member.train_rmse**2 + steps[1] * member.validation_rmse**2
 
-    def _polish(self, search: Any, champion: Candidate) -> None:
-        if champion.id == search.start.id:
-            return
-        polisher = Polisher(search.workers, search.start, lambda candidate: self._failure(search, candidate) is None)
+        rival = winner.candidate if winner else search.start
+        members = [member for member in search.population.members() if member.id and member.id not in self._examined]
+        members = [m for m in members if error(m) < error(rival) * (1.02 if m.size < rival.size else 1)]
+        chosen = self._earlier + sorted(members, key=lambda member: (error(member), member.id))[:_EXAMINED]
+        outcomes = search.workers.map(Evaluator.examined, [(member,) for member in chosen])
+        self._examined, self._earlier = self._examined | {member.id for member in chosen}, []
+        for member, outcome in zip(chosen, outcomes, strict=True):
+            if not isinstance(outcome, Finalist) or outcome.failure:
+                search.population.remove(member, search.start)
+            elif search.plain.is_beaten_by(outcome.errors):
+                self._finalists.append(outcome)
+            elif self._runner_up is None or outcome.errors.sum() < self._runner_up.errors.sum():
+                self._runner_up = outcome
+        front: list[Finalist] = []
+        for finalist in sorted(self._finalists, key=lambda finalist: (finalist.candidate.size, finalist.errors.sum())):
+            front += [finalist] * (not front or bool(finalist.errors.sum() < front[-1].errors.sum()))
+        self._finalists = front
+
+    def _winner(self, search: Any) -> Finalist | None:
+        errors = [finalist.errors for finalist in self._finalists]
+        return self._finalists[simplest(errors, search.held_out.is_worth_more)] if errors else None
+
+    def _polish(self, search: Any) -> None:
         with contextlib.suppress(Interrupted):  # the cycle is saved first, and then the run stops
-            winner, costs = polisher.polish(champion)
-            search.adopt(winner, self._failures)
-            search.verdict["departures"] = costs
-
-    @torch.inference_mode(False)
-    def _failure(self, search: Any, candidate: Candidate) -> str | None:
-        evaluator, start = search.evaluator, search.start
-        if candidate.validation_rmse >= start.validation_rmse or candidate.train_rmse >= start.train_rmse:
-            return "it does not beat the start"
-
-        def test() -> str | None:
-            self._stress = self._stress or Stress(evaluator, evaluator.draft(start.source, start.parameters))
-            return self._stress.failure(evaluator.draft(candidate.source, candidate.parameters))
-
-        return search.ranks.first(test)
+            if self._earlier:
+                self._examine(search)
+            best = self._winner(search)
+            winner, costs = Polisher(search.workers, search.start, search.plain).polish(best) if best else (None, [])
+            search.adopt(winner, self._runner_up)
+            search.verdict |= {"departures": costs} if winner else {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"champion": self._champion and self._champion.to_dict(), "failures": self._failures}
+        def saved(finalist: Finalist) -> list:
+            return [finalist.candidate.to_dict(), torch.tensor(finalist.errors), finalist.stress]
+
+        return {
+            "finalists": list(map(saved, self._finalists)),
+            "runner_up": self._runner_up and saved(self._runner_up),
+            "examined": sorted(self._examined),
+            "champion": self._earlier[0].to_dict() if self._earlier else None,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._champion, self._failures = state["champion"] and Candidate.from_dict(state["champion"]), state["failures"]
+        def loaded(candidate: dict[str, Any], errors: torch.Tensor, stress: dict[str, float]) -> Finalist:
+            return Finalist(Candidate.from_dict(candidate), errors.numpy(), stress)
+
+        self._finalists = [loaded(*saved) for saved in state.get("finalists", [])]
+        self._runner_up = loaded(*state["runner_up"]) if state.get("runner_up") else None
+        self._examined = set(state.get("examined", []))
+        self._earlier = [Candidate.from_dict(state["champion"])] if (state["champion"] or {}).get("id") else []

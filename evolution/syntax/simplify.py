@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from evolution.syntax.program import Program, floats, meaning, reads, target_of, unparse
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
+from ke.language.constants import is_symmetrized
 from ke.language.size_checks import callee
 
 _KALMAN_CALLS = {"inv", "solve", "pinv", "eye", "identity", "len", "dot", "matmul", "transpose", "copy"}
@@ -53,6 +54,8 @@ def is_adjustment(program: Program, index: int) -> bool:
     target = target_of(statement)
     if target == program.memory or target not in reads(statement):
         return False
+    if any(map(is_symmetrized, ast.walk(statement))) and len(floats(statement)) <= 1 and len(reads(statement)) == 1:
+        return False  # rounding can take thousands of steps to show that it is missing
     called = {callee(node) for node in ast.walk(statement) if isinstance(node, ast.Call)}
     return bool(floats(statement) or called - _KALMAN_CALLS or program.memory in reads(statement))
 

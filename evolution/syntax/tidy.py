@@ -8,8 +8,9 @@ import re
 
 from evolution.syntax import memory
 from evolution.syntax.names import renamed
-from evolution.syntax.program import Program, is_signal, reads, target_of
+from evolution.syntax.program import Program, is_signal, meaning, reads, target_of
 from ke.errors import Refused
+from ke.language.size_checks import callee
 
 
 def tidied(program: Program) -> str:
@@ -43,15 +44,30 @@ def _drop_dead_variables(program: Program) -> bool:
     closures = [
         node for node in ast.walk(ast.Module(program.body, [])) if isinstance(node, (ast.FunctionDef, ast.Lambda))
     ]
-    live: set[str] = set().union(*map(reads, closures))
+    enclosed: set[str] = set().union(*map(reads, closures))
+    live, shared = set(enclosed), _may_be_shared(program)
     for statement in reversed(program.body[:]):
-        target = target_of(statement)
-        plain = isinstance(statement, ast.Assign) and isinstance(statement.targets[0], ast.Name) and target
-        if plain and (target not in live or getattr(statement.value, "id", None) == target):  # type: ignore[attr-defined]
+        target, value = target_of(statement), getattr(statement, "value", None)
+        plain = isinstance(statement, ast.Assign) and isinstance(statement.targets[0], ast.Name)
+        unread = target not in live and (plain or target not in shared)
+        if target and (unread or (plain and getattr(value, "id", None) == target)):
             program.body.remove(statement)
         else:
-            live |= reads(statement)
+            live = (live - ({target} - enclosed if plain else set())) | reads(statement)
     return len(program.body) < count
+
+
+def _may_be_shared(program: Program) -> set[str]:
+    """Names whose arrays may have another name too, so that a change in place counts though nothing reads them."""
+    shared = set(program.parameters)
+    for node in ast.walk(program.function):
+        copies = isinstance(node, ast.Assign) and all(isinstance(target, ast.Subscript) for target in node.targets)
+        if isinstance(node, (ast.Assign, ast.AnnAssign, ast.For)) and not copies:
+            value = node.iter if isinstance(node, ast.For) else node.value
+            fresh = isinstance(value, ast.Call) and callee(value) in ("zeros", "ones", "eye", "array", "copy", "outer")
+            if not (fresh or isinstance(value, (ast.BinOp, ast.UnaryOp, ast.Constant))):
+                shared |= {item.id for item in ast.walk(node) if isinstance(item, ast.Name)}
+    return shared
 
 
 def _drop_dead_memory(program: Program) -> bool:
@@ -64,6 +80,41 @@ def _drop_dead_memory(program: Program) -> bool:
             del program.body[i]
             return True
     return False
+
+
+def without_dead_code(source: str) -> str:
+    """Also without unused imports and names of blocks, and factors that fitting has left at one."""
+    try:
+        program = Program(source)
+    except Refused:
+        return source
+    _Neutral().visit(program.function)
+    program = Program(tidied(program))
+    used = set().union(*map(reads, [*program.prelude, program.function]))
+    for node in program.prelude[:]:
+        if isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and node.module != "__future__"):
+            node.names = [name for name in node.names if (name.asname or name.name).partition(".")[0] in used]
+            program.prelude = [other for other in program.prelude if other is not node or node.names]
+        elif isinstance(node, ast.Assign) and all(isinstance(part, ast.Tuple) for part in (*node.targets, node.value)):
+            pairs = zip(node.targets[0].elts, node.value.elts, strict=False)  # type: ignore[attr-defined]
+            if kept := [pair for pair in pairs if getattr(pair[0], "id", None) in {*used, None}]:
+                names, values = (
+                    ast.Tuple(list(side)) if len(kept) > 1 else side[0] for side in zip(*kept, strict=True)
+                )
+                node.targets, node.value = [names], values
+    return source if meaning(text := program.text()) == meaning(source) else text
+
+
+class _Neutral(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Mult):
+            for kept, other in (node.left, node.right), (node.right, node.left):
+                if isinstance(kept, (ast.BinOp, ast.Call)) and re.fullmatch(
+                    r"1\.0|\w+ \*\* -?0\.0", ast.unparse(other)
+                ):
+                    return kept
+        return node
 
 
 def renumbered(source: str) -> str:

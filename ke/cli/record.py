@@ -1,5 +1,6 @@
 """The record of a run: its settings and results go to the folder, the screen and W&B."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -59,6 +60,7 @@ class Record(Callback):
             "data": benchmark.splits.note,
             **({"interrupted": True} if module.interrupted else {}),
             "rows": module.test_rows,
+            **({"recommendation": module.advice} if module.advice else {}),
             **module.details(),
         }
         path = write_results(folder, results)
@@ -76,6 +78,8 @@ class Record(Callback):
         print(f"Files are in {folder}: {', '.join(sorted(str(path.relative_to(folder)) for path in paths))}")
         if run is not None:
             say_where(run)
+        if module.advice:
+            print("", *(textwrap.fill(sentence, 120) for sentence in module.advice["text"]), sep="\n")
 
 
 def saved_run_id(checkpoint: dict[str, Any]) -> str | None:

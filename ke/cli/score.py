@@ -41,7 +41,7 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     engines: dict[str, str] = {}
     for name, path in {"kf": None, **_named(short.filters)}.items():
         try:
-            fitted = replace(saved or kf, source=read_source(path), system=system, calibration=None) if path else kf
+            fitted = replace((saved or kf).uncalibrated(), source=read_source(path), system=system) if path else kf
             runner = fitted.runner(dataset, engine_name)
             outcomes[name], engines[name] = fitted.estimates(dataset, runner), runner.name
         except Refused as refusal:

@@ -17,6 +17,7 @@ MOT20 = list(MOT20_CHECKSUMS)
 LAST_FRAME = 1_000_000  # gaps are filled with rows, so a stray frame number could exhaust memory
 
 Track = tuple[np.ndarray, np.ndarray]
+Split = list[tuple[int, Track]]  # each track with the number of its sequence
 
 
 class MOT(Benchmark):
@@ -49,7 +50,9 @@ class MOT(Benchmark):
         *splits, how = _split({name: read_sequence(file, self.all_classes) for name, file in files.items()})
         if not all(splits):
             raise InputError(f"{self.path} has too few tracks to split: a sequence that is divided needs at least 5.")
-        train, validation, test = map(Tracks.from_arrays, splits)
+        train, validation, test = (
+            Tracks.from_arrays(track for _, track in split).in_groups([video for video, _ in split]) for split in splits
+        )
         return Splits(train, validation, test, f"{'All classes' if self.all_classes else 'Pedestrians'}, {how}.")
 
 
@@ -102,12 +105,13 @@ def _track(rows: np.ndarray) -> Track:
     return np.hstack([boxes, velocities(boxes[:, :2], np.arange(len(boxes)))]), boxes
 
 
-def _split(sequences: dict[str, list[Track]]) -> tuple[list[Track], list[Track], list[Track], str]:
+def _split(sequences: dict[str, list[Track]]) -> tuple[Split, Split, Split, str]:
     names = list(sequences)
 
-    def tracks_of(chosen: list[str], fifths: tuple[int, ...] = (0, 1, 2, 3, 4)) -> list[Track]:
+    def tracks_of(chosen: list[str], fifths: tuple[int, ...] = (0, 1, 2, 3, 4)) -> Split:
         # Ids tend to follow time, so dealing them out in turn spreads each split over the entire video.
-        return [track for name in chosen for i, track in enumerate(sequences[name]) if i % 5 in fifths]
+        numbered = ((name, i, track) for name in chosen for i, track in enumerate(sequences[name]))
+        return [(names.index(name), track) for name, i, track in numbered if i % 5 in fifths]
 
     if len(names) == 1:
         how = f"{names[0]} alone, split by track id: of every five, three train, one validates and one tests"

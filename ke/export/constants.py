@@ -8,8 +8,10 @@ from ke.filters.fitted import Fitted
 
 def constants(fitted: Fitted) -> dict[str, np.ndarray]:
     """As floats, whatever the checkpoint holds, so that none of its text can become code."""
-    values = {"F": fitted.system.F, "H": fitted.system.H, "calibration": fitted.calibration or np.ones(fitted.system.n)}
-    values |= {name: part.tolist() for name, part in fitted.parameters._asdict().items()}
+    fitted_values = fitted.parameters._asdict() | fitted.calibration_values
+    values = {"F": fitted.system.F, "H": fitted.system.H} | {
+        name: part.tolist() for name, part in fitted_values.items()
+    }
     arrays = {name: np.array(value, dtype=float) for name, value in values.items()}
     for name, array in arrays.items():
         if not np.isfinite(array).all():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from ke.engines.base import Sequences
@@ -79,6 +80,15 @@ class Dataset:
     def targets(self) -> Tensor:
         """The true positions for those rows."""
         return self.tracks.states[self.rows + self.ahead][:, self.system.position]
+
+    @cached_property
+    def measurement_errors(self) -> Tensor:
+        """(steps, m). A component without any truth is taken as the measurement would start a track in."""
+        tracks, system = self.tracks, self.system
+        states = torch.where(
+            tracks.has_truth.any(0).to(tracks.states.device), tracks.states, self.latest_measurements()
+        )
+        return wrapped(tracks.observations - system.observe(states, self.inputs), system.measurement_periods)
 
     @cached_property
     def sequences(self) -> Sequences:

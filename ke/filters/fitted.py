@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ke.engines.base import Values
 from ke.engines.choice import EngineName
 from ke.errors import InputError
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
-from ke.filters.parameters import Parameters
+from ke.filters.parameters import Parameters, Second
 from ke.filters.runner import Runner
 from ke.filters.system import System, Task
 from ke.filters.tracing import FilterSource
@@ -24,7 +25,6 @@ from ke.filters.tracks import Tracks
 class Estimates(NamedTuple):
     x: Tensor  # (steps, n)
     P: Tensor | None = None  # (steps, n, n), from a method that has one
-    calibration: Tensor | None = None  # (n, n), the factors that the filter's own P was multiplied by
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,8 +34,9 @@ class Fitted:
     system: System
     task: Task
     memory_size: int = MEMORY_SIZE
-    # Only x is fitted, so P can be off by any factor. These scale each standard deviation to the errors on validation.
+    # What turns its own P into the one that it gives out. Checkpoints before format 3 have the first alone.
     calibration: tuple[float, ...] | None = None
+    second: Second | None = None
 
     def __post_init__(self) -> None:
         n, m = self.system.n, self.system.m
@@ -56,33 +57,31 @@ class Fitted:
 
     @property
     def filter_source(self) -> FilterSource:
-        return FilterSource(self.source, self.memory_size)
+        return FilterSource(self.source, self.memory_size, second=self.second is not None)
+
+    @property
+    def calibration_values(self) -> Values:
+        """By their names in the protocol."""
+        scales = torch.tensor(self.calibration or [1.0] * self.system.n, dtype=torch.float64)
+        return {"calibration": scales} | (self.second._asdict() if self.second else {})
+
+    def uncalibrated(self) -> "Fitted":
+        """It has the same estimates, and gives out its own P."""
+        return dataclasses.replace(self, calibration=None, second=None)
 
     def runner(self, dataset: Dataset, engine: EngineName = "auto") -> Runner:
-        return Runner(self.source, dataset, self.memory_size, engine)
+        return Runner(self.source, dataset, self.memory_size, engine, second=self.second is not None)
 
     def estimate(self, dataset: Dataset, engine: EngineName = "auto") -> Tensor:
-        return self.runner(dataset, engine).estimate(dataset, self.parameters.to(dataset.tracks.states.device))
+        runner = self.uncalibrated().runner(dataset, engine)
+        return runner.estimate(dataset, self.parameters.to(dataset.tracks.states.device))
 
     def estimates(self, dataset: Dataset, engine: EngineName | Runner = "auto") -> Estimates:
-        """With their covariances, calibrated."""
+        """With the covariances that it gives out."""
         runner = engine if isinstance(engine, Runner) else self.runner(dataset, engine)
-        parameters = self.parameters.to(dataset.tracks.states.device)
-        x, P = runner.given_out(dataset, parameters, None, ("x", "P"), self.calibration).values()
-        scales = x.new_tensor(self.calibration or ())
-        return Estimates(x, P, scales.outer(scales) if self.calibration else None)
-
-    def calibrated(self, dataset: Dataset, engine: EngineName = "auto") -> "Fitted":
-        """So that on this dataset each component's error is, in the mean square, one standard deviation."""
-        x, P, _ = dataclasses.replace(self, calibration=None).estimates(dataset, engine)
-        assert P is not None
-        variances = P[dataset.rows].diagonal(dim1=1, dim2=2)
-        scales = torch.where(variances > 0, dataset.errors(x).square() / variances, torch.nan).nanmean(0).sqrt()
-        usable = scales.isfinite() & (scales > 0)
-        # Fitting leaves one common factor free, so a component without truth takes that of the others.
-        common = scales[usable].log().mean().exp() if usable.any() else 1.0
-        scales = torch.where(usable, scales, torch.where(scales.isnan(), common, 1.0))
-        return dataclasses.replace(self, calibration=tuple(scales.tolist()))
+        device = dataset.tracks.states.device
+        calibration = {name: values.to(device) for name, values in self.calibration_values.items()}
+        return Estimates(*runner.given_out(dataset, self.parameters.to(device), None, ("x", "P"), calibration).values())
 
     @property
     def model_source(self) -> str:
@@ -95,9 +94,11 @@ class Fitted:
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "parameters"}
+        plain["second"] = self.second and self.second._asdict()
         return plain | {"system": dataclasses.asdict(self.system), "noise": self.parameters.to_dict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Fitted":
         plain = {name: value for name, value in saved.items() if name != "noise"}
+        plain["second"] = Second(**saved["second"]) if saved.get("second") else None
         return cls(**plain | {"system": System(**saved["system"]), "parameters": Parameters(**saved["noise"])})

@@ -1,4 +1,7 @@
-"""The Kalman step in the filter language: what KF and OKF run, and where a search starts."""
+"""The Kalman step in the filter language: what KF and OKF run, and where a search starts.
+
+P is updated in Joseph's form, which keeps it positive definite whatever an edit does to the gain.
+"""
 
 KALMAN_STEP: dict[str, str] = {
     "se": """\
@@ -12,7 +15,8 @@ def approximate(F, H, Q, R, x, P, z):
     S = H @ P @ H.T + R
     K = P @ H.T @ np.linalg.inv(S)
     x = x + K @ y
-    P = P - K @ (H @ P)
+    A = np.eye(len(x)) - K @ H
+    P = A @ P @ A.T + K @ R @ K.T
     return x, P
 """,
     "nsp": """\
@@ -24,7 +28,8 @@ def approximate(F, H, Q, R, x, P, z):
     S = H @ P @ H.T + R
     K = P @ H.T @ np.linalg.inv(S)
     x = x + K @ y
-    P = P - K @ (H @ P)
+    A = np.eye(len(x)) - K @ H
+    P = A @ P @ A.T + K @ R @ K.T
     x = F @ x
     P = F @ P @ F.T + Q
     return x, P

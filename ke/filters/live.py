@@ -10,6 +10,7 @@ from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.parameters import second_size
 from ke.filters.protocol import Array, Carry
 from ke.filters.tracing import USUAL, Conditions, Seen, shared_graph, signature, trace_protocol
 from ke.filters.tracker import Tracker
@@ -33,7 +34,8 @@ class Filter(Tracker):
         self.F, self.H = np.array(system.F), np.array(system.H)
         self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.parameters.noise)
         self._fitted, self._engine, self._kinematic, self._cache = fitted, engine, system.kinematic, _Cache()
-        self._memory_size = fitted.memory_size * signature(fitted.source, system).remembers
+        self._own_size = fitted.memory_size * signature(fitted.source, system).remembers
+        self._memory_size = self._own_size + second_size(system.n) * bool(fitted.second)
         self._graph("step", USUAL)  # a source that is refused is so at once
         super().__init__()
 
@@ -46,7 +48,7 @@ class Filter(Tracker):
             track = Tracks.from_arrays([(estimates[running], measurements[running], spans[running], inputs[running])])
             dataset = Dataset(self._fitted.system.facing(track), self._fitted.task, track)
             if dataset.conditions not in self._cache:
-                self._cache[dataset.conditions] = self._fitted.runner(dataset, self._engine)
+                self._cache[dataset.conditions] = self._fitted.uncalibrated().runner(dataset, self._engine)
             estimates[running] = self._cache[dataset.conditions].estimate(dataset, self._fitted.parameters).numpy()
         return estimates
 
@@ -68,7 +70,7 @@ class Filter(Tracker):
             if function == "step":
                 graph = trace_protocol(function, fitted.system, fitted.task, conditions, fitted.filter_source)
             else:
-                graph = shared_graph(function, fitted.system, fitted.task, conditions, memory_size=self._memory_size)
-            shared = {"Q": Q, "model": model, "calibration": Q.new_tensor(fitted.calibration or [1.0] * len(Q))}
-            self._cache[function, conditions] = Batched(graph, shared)
+                carried = self._own_size, bool(fitted.second)
+                graph = shared_graph(function, fitted.system, fitted.task, conditions, *carried)
+            self._cache[function, conditions] = Batched(graph, {"Q": Q, "model": model} | fitted.calibration_values)
         return self._cache[function, conditions]

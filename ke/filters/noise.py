@@ -23,8 +23,7 @@ def least_squares(system: System, tracks: Tracks) -> Parameters:
     first_errors = _complete(first_errors, 1, "first steps")
     P0 = first_errors.T @ first_errors / len(first_errors)
     Q = _covariance(_moves(data, states) * known, "pairs of steps")
-    errors = wrapped(tracks.observations - system.observe(states, data.inputs), system.measurement_periods)
-    R = _measurement_noise(errors, system.partial)
+    R = _measurement_noise(data.measurement_errors, system.partial)
     if not known.all():
         drifts, spreads = hidden_variances(data, states, known, Q, R)
         Q, P0 = Q + drifts.diag(), P0 + spreads.diag()
@@ -62,6 +61,14 @@ def _complete(rows: Tensor, fewest: int, what: str) -> Tensor:
     if len(rows) < fewest:
         raise InputError(f"the training split has too few {what} with a known true state to estimate the noise")
     return rows
+
+
+def without_outliers(parameters: Parameters, dataset: Dataset) -> Parameters | None:
+    """With R as the median error shows it. None unless that is far less, which means that outliers decide R."""
+    errors = dataset.measurement_errors
+    typical = (errors - errors.nanmedian(0).values).abs().nanmedian(0).values / 0.6745  # a Gaussian's deviation
+    ratios = (typical / parameters.R.diagonal().sqrt()).nan_to_num(1.0).clamp(1e-3, 1)
+    return parameters._replace(R=parameters.R * ratios.outer(ratios)) if 1e-3 < ratios.min() < 0.7 else None
 
 
 def is_regular(parameters: Parameters) -> bool:

@@ -26,3 +26,22 @@ class Parameters(NamedTuple):
 
     def to_dict(self) -> dict[str, Any]:
         return self.to("cpu").detach()._asdict()
+
+
+class Second(NamedTuple):
+    """What the covariance that is given out is made of, beside the filter's own. `protocol.Setup` explains each."""
+
+    C_floor: Tensor
+    C_reach: Tensor
+    C_first: Tensor
+    C_Q: Tensor
+    C_R: Tensor
+
+    @classmethod
+    def shapes(cls, n: int, m: int) -> dict[str, tuple[int, ...]]:
+        return dict(zip(cls._fields, [(n, n), (n,), (n, n), (n, n), (m, m)], strict=True))
+
+
+def second_size(n: int) -> int:
+    """The numbers that it adds to the carry's memory."""
+    return 2 * n * n

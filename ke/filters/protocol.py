@@ -7,6 +7,9 @@ folded away while tracing.
 Shapes: x (n,), P (n, n), z and seen (m,), u and control (k,). The values of z that are not `seen` mean nothing. `u`
 goes to the sensor and the filter, and `control` to the motion; they differ only between `update` and `predict`.
 `steps` is the time that a step covers in units of the usual dt, or None for exactly one.
+
+Only x is fitted, so a filter's own P may be far from its errors. A calibrated filter gives out a second covariance, C,
+which never acts on x. The carry's `memory` holds it, after the filter's own numbers.
 """
 
 from collections.abc import Callable
@@ -29,7 +32,13 @@ class Setup:
     Q: Array
     pinv_H: Array
     position: Array  # the components that are scored
-    calibration: Array  # for each component, the true spread of its error over the spread that the filter believes
+    calibration: Array  # scales each standard deviation of the filter's own P
+    # What else C is made of. Without them, the scaled P is given out.
+    C_floor: Array | None = None  # the error that neither P nor the corrections show, such as a slow one
+    C_reach: Array  # scales each component of the recent corrections
+    C_first: Array
+    C_Q: Array  # the process and measurement noise as the data has them
+    C_R: Array
     # Where there are angles: the length of a turn, or 0, for each component and channel, and the middle of its range.
     state_periods: Array | None = None
     state_centres: Array
@@ -57,15 +66,16 @@ def first_state(s: Setup, z: Array, u: Array) -> Array:
     return s.pinv_H @ z if s.start is None else s.start(z, u)
 
 
-def begin(s: Setup, P0: Array, z: Array, u: Array) -> Carry:
+def begin(s: Setup, P0: Array, C: Array, z: Array, u: Array) -> Carry:
     """The estimate at a track's first measurement."""
-    return first_state(s, z, u), P0, np.zeros(s.memory_size)
+    return first_state(s, z, u), P0, packed(s, np.zeros(s.memory_size), C, np.zeros(P0.shape))
 
 
-def start(s: Setup, P0: Array, z: Array, u: Array, control: Array, steps: float | None) -> Carry:
+def start(s: Setup, P0: Array, C: Array, z: Array, u: Array, control: Array, steps: float | None) -> Carry:
     """A track's first row."""
-    x, P, memory = begin(s, P0, z, u)
+    x, P, memory = begin(s, P0, C, z, u)
     if s.task == "nsp":
+        memory = coasted(s, x, memory, control, steps)
         x, P = coast(s, x, P, control, steps)
     return x, P, memory
 
@@ -74,10 +84,19 @@ def step(
     s: Setup, x: Array, P: Array, memory: Array, z: Array, seen: Array, u: Array, control: Array, steps: Any, R: Array
 ) -> Carry:
     """Any later row. Without a measurement the state coasts, unless the filter has asked to decide that itself."""
+    last, own = x, memory[: s.memory_size]
     if "seen" in s.asks or seen.any():
-        return (estimate if s.task == "se" else forecast)(s, x, P, memory, z, seen, u, control, steps, R)
-    x, P = coast(s, x, P, control, steps)
-    return x, P, memory
+        x, P, own = (estimate if s.task == "se" else forecast)(s, x, P, own, z, seen, u, control, steps, R)
+    else:
+        x, P = coast(s, x, P, control, steps)
+    if s.C_floor is None:
+        return x, P, own
+    _, C, corrections = unpacked(s, memory)
+    if not seen.any():
+        return x, P, coasted(s, last, packed(s, own, C, corrections), control, steps)
+    correction = x - moved(s, last, control, steps)
+    corrections = corrections + (np.outer(correction, correction) - corrections) / 5
+    return x, P, packed(s, own, error_covariance(s, P, corrections), corrections)
 
 
 def given_out(s: Setup, x: Array, P: Array, memory: Array) -> Carry:
@@ -85,12 +104,17 @@ def given_out(s: Setup, x: Array, P: Array, memory: Array) -> Carry:
     require_finite(s, x)
     if s.state_periods is not None:
         x = unwrapped(x, s.state_centres, s.state_periods)
-    return x, P * np.outer(s.calibration, s.calibration), memory
+    C = shown(s, P, memory)
+    return x, (C + C.T) / 2, memory
 
 
-def taken_in(s: Setup, x: Array, P: Array, memory: Array) -> Carry:
-    """The filter's own P, from a calibrated one."""
-    return x, P / np.outer(s.calibration, s.calibration), memory
+def taken_in(s: Setup, x: Array, P: Array, memory: Array, C: Array) -> Carry:
+    """The carry that gives out this C. The filter's own variances change by the same factors."""
+    if s.C_floor is None:
+        return x, scaled(C, 1 / s.calibration), memory
+    own, _, corrections = unpacked(s, memory)
+    ratios = np.diag(P) / np.diag(shown(s, P, memory))
+    return x, scaled(C, np.sqrt(np.where(ratios >= 0, ratios, 1.0))), packed(s, own, C, corrections)
 
 
 def loss(s: Setup, x: Array, target: Array, scored: Array) -> Array:
@@ -103,6 +127,54 @@ def loss(s: Setup, x: Array, target: Array, scored: Array) -> Array:
 
 def require_finite(s: Setup, x: Array) -> None:
     s.require(np.sum(x * x) < 1e200, "an estimate is not finite")  # the bound keeps squared errors finite too
+
+
+# ---- The covariance that is given out ----
+
+
+def error_covariance(s: Setup, P: Array, corrections: Array) -> Array:
+    """C after a measurement. `corrections` is a running mean of d dᵀ, for the d that each step adds to f(x)."""
+    rest = s.C_floor + scaled(corrections, s.C_reach)
+    C = scaled(P + P.T, s.calibration) / 2 + rest
+    C = np.where(is_positive_definite(C), C, rest)
+    return C + np.diag(np.diag(C)) / 500  # one wild correction must not make two errors seem the same
+
+
+def coasted(s: Setup, x: Array, memory: Array, control: Array, steps: float | None) -> Array:
+    """The memory with C' = F C Fᵀ + Q."""
+    if s.C_floor is None:
+        return memory
+    (own, C, corrections), F = unpacked(s, memory), motion_matrix(s, x, control, steps)
+    return packed(s, own, F @ C @ F.T + process_noise(s, s.C_Q, steps), corrections)
+
+
+def shown(s: Setup, P: Array, memory: Array) -> Array:
+    if s.C_floor is None:
+        return scaled(P, s.calibration)
+    C = unpacked(s, memory)[1]
+    return np.where(C.any(), C, s.C_first)  # the memory is empty until a track starts
+
+
+def packed(s: Setup, own: Array, C: Array, corrections: Array) -> Array:
+    return own if s.C_floor is None else np.concatenate([own, C.ravel(), corrections.ravel()])
+
+
+def unpacked(s: Setup, memory: Array) -> tuple[Array, Array, Array]:
+    C, corrections = memory[s.memory_size :].reshape(2, len(s.F), len(s.F))
+    return memory[: s.memory_size], C, corrections
+
+
+def scaled(P: Array, factors: Array) -> Array:
+    return P * np.outer(factors, factors)
+
+
+def is_positive_definite(C: Array) -> Any:
+    """Whether every pivot of Gaussian elimination is above zero, and finite."""
+    holds = np.trace(C) < 1e300
+    for _ in range(len(C) - 1):
+        holds = holds & (C[0, 0] > 0)
+        C = C[1:, 1:] - np.outer(C[0, 1:], C[0, 1:] / C[0, 0])
+    return holds & (C[0, 0] > 0)
 
 
 # ---- Around the filter ----
@@ -138,7 +210,7 @@ def forecast(
     s: Setup, x: Array, P: Array, memory: Array, z: Array, seen: Array, u: Array, control: Array, steps: Any, R: Array
 ) -> Carry:
     """`nsp`: from this row's prior to the next one's. The motion is linearized at a Kalman filter's posterior."""
-    posterior = x if s.linear_motion else correct(s, x, P, memory, z, seen, u, R)[0]
+    posterior = x if s.linear_motion else updated(s, x, P, z, seen, u, R)[0]
     gap, (F, Q) = filter_span(s, posterior, control, steps)
     unlearnt = P
     if not seen.all():
@@ -223,14 +295,29 @@ def coast(s: Setup, x: Array, P: Array, control: Array, steps: float | None) -> 
 
 
 def correct(s: Setup, x: Array, P: Array, memory: Array, z: Array, seen: Array, u: Array, R: Array) -> Carry:
-    """K = P Hᵀ (H P Hᵀ + R)⁻¹, x' = x + K (z - h(x)), P' = P - K H P."""
+    """A Kalman update. C follows its gain."""
+    x, P, K, H = updated(s, x, P, z, seen, u, R)
+    if s.C_floor is None:
+        return x, P, memory
+    own, C, corrections = unpacked(s, memory)
+    return x, P, packed(s, own, joseph(C, K * seen, H, s.C_R), corrections)
+
+
+def updated(s: Setup, x: Array, P: Array, z: Array, seen: Array, u: Array, R: Array) -> tuple[Array, ...]:
+    """x' = x + K (z - h(x)), P', K = P Hᵀ (H P Hᵀ + R)⁻¹ and H."""
     at, unlearnt = z, np.zeros(P.shape)
     if not seen.all():
         at = np.where(seen, z, observed(s, x, u))
         z, unlearnt = filled_in(s, x, P, z, seen, u, R)
     H = sensor_matrix(s, x, u, at)
     K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R)
-    return x + K @ wrapped(z - expected(s, x, u, at), s.measurement_periods), P - K @ (H @ P) + unlearnt, memory
+    return x + K @ wrapped(z - expected(s, x, u, at), s.measurement_periods), joseph(P, K, H, R) + unlearnt, K, H
+
+
+def joseph(P: Array, K: Array, H: Array, R: Array) -> Array:
+    """The covariance after an update with any gain."""
+    A = np.eye(len(P)) - K @ H
+    return A @ P @ A.T + K @ R @ K.T
 
 
 def pushed_back(s: Setup, x: Array, P: Array, memory: Array, push: Array, control: Array, steps: float | None) -> Carry:
@@ -281,7 +368,7 @@ def motion_matrix(s: Setup, x: Array, control: Array, steps: float | None) -> Ar
 
 def move(s: Setup, x: Array, control: Array, steps: float | None) -> Move:
     if steps is None or s.motion is not None:
-        return motion_matrix(s, x, control, steps), process_noise(s, steps)
+        return motion_matrix(s, x, control, steps), process_noise(s, s.Q, steps)
     return joined(*legs(s, steps))
 
 
@@ -303,14 +390,11 @@ def legs(s: Setup, steps: float) -> tuple[Move, Move]:
         weight = weight * (count - k) / (k + 1)
         Q = Q + weight * difference
         difference = N @ difference @ s.F.T + difference @ N.T
-    return (transition(s.F, count), Q), (transition(s.F, steps - count), process_noise(s, steps - count))
+    return (transition(s.F, count), Q), (transition(s.F, steps - count), process_noise(s, s.Q, steps - count))
 
 
-def process_noise(s: Setup, steps: float | None) -> Array:
-    if steps is None:
-        return s.Q
-    scale = noise_scale(s, steps)
-    return s.Q * np.outer(scale, scale)
+def process_noise(s: Setup, Q: Array, steps: float | None) -> Array:
+    return Q if steps is None else scaled(Q, noise_scale(s, steps))
 
 
 def noise_scale(s: Setup, steps: float) -> Array:

@@ -11,18 +11,19 @@ from ke.engines.batched import Batched
 from ke.engines.choice import EngineName, engine_for
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
-from ke.filters.parameters import Parameters
-from ke.filters.tracing import Conditions, FilterSource, shared_graph, trace_protocol
+from ke.filters.parameters import Parameters, Second, second_size
+from ke.filters.tracing import CARRY, USUAL, Conditions, FilterSource, shared_graph, trace_protocol
 from ke.language import checks
+from ke.language.ceilings import ceilings
 from ke.language.constants import tunable_numbers, with_most_free
-from ke.language.graph import Graph
+from ke.language.graph import Graph, Shape
 
 
 class Runner:
     """It raises Refused at once for a source that is outside the language, and later if it fails on any track.
 
     It is made for one dataset, and runs any other of the same problem. With `free`, the filter's floats are
-    `constants` that can be fitted.
+    `constants` that can be fitted. With `second`, it keeps the covariance that a calibrated filter gives out.
     """
 
     def __init__(
@@ -32,17 +33,19 @@ class Runner:
         memory_size: int = MEMORY_SIZE,
         engine: EngineName = "auto",
         free: bool = False,
+        second: bool = False,
     ) -> None:
         self._system, self._task = dataset.system, dataset.task
         self._choice = engine, dataset.tracks.observations.device
 
         def step_with(numbers: Sequence[ast.Constant]) -> Graph:
-            return self.step_graph(dataset.conditions, FilterSource(source, memory_size, numbers))
+            return self.step_graph(dataset.conditions, FilterSource(source, memory_size, numbers, second))
 
-        step, self.numbers = (
-            with_most_free(step_with, tunable_numbers(checks.parse(source))) if free else (step_with([]), [])
-        )
-        self._source = FilterSource(source, memory_size, self.numbers)
+        tree = checks.parse(source)
+        step, self.numbers = with_most_free(step_with, tunable_numbers(tree)) if free else (step_with([]), [])
+        self.ceilings = ceilings(tree, self.numbers)
+        self._source = FilterSource(source, memory_size, self.numbers, second)
+        self._memory_size = step.output_shapes["memory"][0] - second_size(self._system.n) * second
         self._engines = {dataset.conditions: self._engine(step, dataset.conditions)}
         self.name = self._engines[dataset.conditions].name
 
@@ -65,18 +68,29 @@ class Runner:
         return self.engine(dataset.conditions).by_sequence(dataset.sequences, _values(parameters, constants))
 
     @torch.no_grad()
+    def carries(
+        self, dataset: Dataset, parameters: Parameters, constants: Tensor | None, names: Sequence[str], **more: Tensor
+    ) -> Values:
+        """These parts of the carry at every row. `more` is the calibration, if it keeps a second covariance."""
+        values = _values(parameters, constants) | more | {"C": more.get("C_first", parameters.P0)}
+        return self.engine(dataset.conditions).scan(dataset.sequences, values, names)
+
+    @torch.no_grad()
     def given_out(
         self,
         dataset: Dataset,
         parameters: Parameters,
         constants: Tensor | None = None,
         names: Sequence[str] = ("x",),
-        calibration: Sequence[float] | None = None,
+        calibration: Values | None = None,
     ) -> Values:
         """x, and P if it is named, at every row."""
-        carries = self.engine(dataset.conditions).scan(dataset.sequences, _values(parameters, constants), names)
-        graph, Q = shared_graph("given_out", self._system).only(*names), parameters.Q
-        return Batched(graph, {"calibration": Q.new_tensor(calibration or [1.0] * len(Q))}, Q.device).on_rows(carries)
+        graph, Q = self._shared("given_out").only(*names), parameters.Q
+        calibration = calibration or {"calibration": Q.new_ones(len(Q))}
+        needed = [name for name in CARRY if name in graph.inputs]
+        return Batched(graph, calibration, Q.device).on_rows(
+            self.carries(dataset, parameters, constants, needed, **calibration)
+        )
 
     def estimate(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
         """(steps, n)."""
@@ -85,11 +99,20 @@ class Runner:
     def step_graph(self, conditions: Conditions, source: FilterSource) -> Graph:
         return trace_protocol("step", self._system, self._task, conditions, source)
 
+    def _shared(self, function: str, conditions: Conditions = USUAL) -> Graph:
+        return shared_graph(function, self._system, self._task, conditions, self._memory_size, self._source.second)
+
     def _engine(self, step: Graph, conditions: Conditions) -> Engine:
-        system, memory_size = self._system, step.output_shapes["memory"][0]
-        start = shared_graph("start", system, self._task, conditions._replace(seen="all"), memory_size=memory_size)
+        system, start = self._system, self._shared("start", conditions._replace(seen="all"))
         n, m = system.n, system.m
-        shapes = {"Q": (n, n), "R": (m, m), "P0": (n, n), "model": (len(system.traced_model.numbers),)}
+        shapes: dict[str, Shape] = {
+            "Q": (n, n),
+            "R": (m, m),
+            "P0": (n, n),
+            "model": (len(system.traced_model.numbers),),
+        }
+        if self._source.second:
+            shapes |= {"calibration": (n,), "C": (n, n), **Second.shapes(n, m)}
         recurrence = Recurrence(start, step, shared_graph("loss", system), shapes | {"constants": (len(self.numbers),)})
         return engine_for(recurrence, *self._choice)
 

@@ -12,6 +12,7 @@ import numpy as np
 from ke.filters import protocol
 from ke.filters.contract import MEMORY_SIZE, Approximate
 from ke.filters.model import MEASURED, SIGNATURES
+from ke.filters.parameters import Second, second_size
 from ke.language.arrays import Array, Kind
 from ke.language.calls import call
 from ke.language.convert import truth
@@ -45,6 +46,7 @@ class FilterSource:
     text: str
     memory_size: int = MEMORY_SIZE
     free: Sequence[ast.Constant] = ()  # the numbers that are read from the input `constants`
+    second: bool = False  # whether the carry holds a second covariance
 
 
 class Signature(NamedTuple):
@@ -74,16 +76,18 @@ def trace_protocol(
     conditions: Conditions = USUAL,
     source: FilterSource | None = None,
     memory_size: int = 0,
+    second: bool = False,
     interpreter: Callable[[str], Interpreter] | None = None,
 ) -> Graph:
-    """Its inputs are named after the function's parameters, with Q, `model` and `calibration` from the setup.
+    """Its inputs are named after the function's parameters, with Q, `model` and the calibration from the setup.
 
-    Its outputs are the carry, or one named after the function. Without a filter, the carry has `memory_size`. An
-    `interpreter` is made for each text, for an export that wants to watch.
+    Its outputs are the carry, or one named after the function. Without a filter, `memory_size` and `second` say what
+    the carry holds. An `interpreter` is made for each text, for an export that wants to watch.
     """
 
     def outputs() -> dict[str, Any]:
-        setup = _setup(system, task) | {"memory_size": memory_size, "asks": (), "uses": ()}
+        has_second = second if source is None else source.second
+        setup = _setup(system, task, has_second) | {"memory_size": memory_size, "asks": (), "uses": ()}
         if source is not None:
             approximate = Approximate(source.text, source.free, system.k > 0, interpreter and interpreter(source.text))
             setup |= {"filter": Native("approximate", approximate), "asks": approximate.asks, "uses": approximate.uses}
@@ -91,7 +95,7 @@ def trace_protocol(
         text = protocol_source()
         scope = interpreter(text).load(_definitions(text)) if interpreter else _loaded(text)
         callee = scope.cells[function].get()
-        shapes = _shapes(system, setup["memory_size"])
+        shapes = _shapes(system, setup["memory_size"] + second_size(system.n) * has_second)
         result = call(
             callee, Namespace(setup), *(_argument(name, shapes, conditions) for name in callee.parameters[1:])
         )
@@ -101,10 +105,16 @@ def trace_protocol(
 
 
 def shared_graph(
-    function: str, system: "System", task: "Task" = "se", conditions: Conditions = USUAL, memory_size: int = 0
+    function: str,
+    system: "System",
+    task: "Task" = "se",
+    conditions: Conditions = USUAL,
+    memory_size: int = 0,
+    second: bool = False,
 ) -> Graph:
     """As `trace_protocol` without a filter, and traced only once."""
-    return _cached((protocol_source(), *vars(system).values()), function, system, task, conditions, None, memory_size)
+    key = protocol_source(), *vars(system).values()
+    return _cached(key, function, system, task, conditions, None, memory_size, second)
 
 
 @functools.lru_cache(maxsize=256)
@@ -134,7 +144,8 @@ def _shapes(system: "System", memory_size: int) -> dict[str, Shape]:
     n, m, k = system.n, system.m, system.k
     vectors = {"x": n, "push": n, "z": m, "seen": m, "u": k, "control": k, "memory": memory_size}
     vectors["target"] = len(system.position)
-    return {name: (size,) for name, size in vectors.items()} | {"P": (n, n), "P0": (n, n), "R": (m, m)}
+    matrices = dict.fromkeys(("P", "P0", "C", "corrections"), (n, n)) | {"R": (m, m)}
+    return {**{name: (size,) for name, size in vectors.items()}, **matrices}
 
 
 def _argument(name: str, shapes: dict[str, Shape], conditions: Conditions) -> Array | None:
@@ -161,13 +172,14 @@ def setup_values(system: "System") -> dict[str, Any]:
     return values
 
 
-def _setup(system: "System", task: "Task") -> dict[str, Any]:
+def _setup(system: "System", task: "Task", second: bool) -> dict[str, Any]:
     model, n = system.traced_model, system.n
     setup = {
         name: Array.constant(value).row_major() if isinstance(value, np.ndarray) else value
         for name, value in setup_values(system).items()
     }
     setup |= {"task": task, "Q": given("Q", (n, n)), "calibration": given("calibration", (n,))}
+    setup |= {name: given(name, shape) if second else None for name, shape in Second.shapes(n, system.m).items()}
     setup |= {"require": Native("require", _require), **dict.fromkeys(SIGNATURES)}
     constants = given("model", (len(model.numbers),))
 

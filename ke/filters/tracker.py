@@ -142,7 +142,7 @@ class Tracker:
     def _start(self, function: str, carry: Carry, row: dict[str, Any]) -> None:
         first = np.where(row["seen"], row["z"], self._first)
         if not (np.isnan(first).any() or np.isnan(row["u"]).any()):
-            arguments, first = row | {"z": first, "P0": carry[1]}, self._nothing
+            arguments, first = row | {"z": first, "P0": carry[1], "C": self._numbers(self.P, "P")}, self._nothing
             self._advance(function, arguments)
             self._half = ("start", arguments) if (function, self.task) == ("begin", "nsp") else None
         self._first = first
@@ -169,7 +169,7 @@ class Tracker:
         if np.isnan(carry[0]).any() and not np.isnan(x).all():  # the caller starts the track with a part of x
             x[np.isnan(x)] = 0.0
         if P.tobytes() != self._shown[1].tobytes():
-            return self._call("taken_in", _named((x, P, carry[2]))), None
+            return self._call("taken_in", _named(carry) | {"x": x, "C": P}), None
         if x.tobytes() != self._shown[0].tobytes():
             return (x, *carry[1:]), self._pushed_back(x - self._shown[0])
         return carry, half

@@ -1,7 +1,7 @@
 """Ragged tracks, stored end to end."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +22,8 @@ class Tracks:
     lengths: Tensor  # (tracks,), int64; stays on the CPU, because it steers Python loops
     dt: Tensor | None = None  # (steps,), the time since the row before, and the system's own at a track's first row
     inputs: Tensor | None = None  # (steps, k), what is known at each row; NaN keeps the last value
+    # (tracks,), int64, on the CPU. Tracks with one number, in any split, are not independent: they share a video, say.
+    groups: Tensor | None = None
 
     @classmethod
     def from_arrays(cls, tracks: Iterable[tuple[np.ndarray | None, ...]]) -> "Tracks":
@@ -31,6 +33,14 @@ class Tracks:
             None if part[0] is None else torch.from_numpy(np.concatenate(part, dtype=np.float64)) for part in columns
         )
         return cls(states, observations, torch.tensor([len(track) for track in columns[0]]), *more)  # type: ignore[arg-type]
+
+    @classmethod
+    def joined(cls, *parts: "Tracks") -> "Tracks":
+        columns = ([getattr(part, name) for part in parts] for name in cls.__dataclass_fields__)
+        return cls(*(None if any(values is None for values in column) else torch.cat(column) for column in columns))  # type: ignore[arg-type]
+
+    def in_groups(self, groups: Sequence[int]) -> "Tracks":
+        return replace(self, groups=torch.tensor(groups))
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -72,7 +82,7 @@ class Tracks:
         lengths = self.lengths[chosen]
         shifts = self.starts[chosen] - (lengths.cumsum(0) - lengths)
         rows = torch.arange(int(lengths.sum())) + torch.repeat_interleave(shifts, lengths)
-        return self._rows(rows, lengths)
+        return replace(self._rows(rows, lengths), groups=None if self.groups is None else self.groups[chosen])
 
     def head(self, steps: int) -> "Tracks":
         """The first steps of every track."""
@@ -84,7 +94,7 @@ class Tracks:
 
     def _with(self, change: Callable[[Tensor], Tensor], lengths: Tensor) -> "Tracks":
         dt, inputs = (None if values is None else change(values) for values in (self.dt, self.inputs))
-        return Tracks(change(self.states), change(self.observations), lengths, dt, inputs)
+        return Tracks(change(self.states), change(self.observations), lengths, dt, inputs, self.groups)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Tracks":
         moved = self._with(lambda values: values.to(device, non_blocking=non_blocking), self.lengths)

@@ -1,6 +1,7 @@
 """The numbers of a source that can be fitted, and writing fitted ones back."""
 
 import ast
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -14,7 +15,8 @@ _GUARDS = 1e-9, 1e15  # a number outside these guards against zero or overflow
 def tunable_numbers(tree: ast.AST, offsets: bool = False) -> list[ast.Constant]:
     """The floats, in the order of the text. Integers are structure, and so is a 0.0 that does not switch a term off.
 
-    With `offsets`, a 0.0 that is added or given a name counts too.
+    With `offsets`, as for a model, a 0.0 that is added or given a name counts too. In a filter, so much of the algebra
+    is left alone as can be told from the text.
     """
     helpers = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
     found, waiting = [], [tree]
@@ -24,7 +26,7 @@ def tunable_numbers(tree: ast.AST, offsets: bool = False) -> list[ast.Constant]:
             waiting.append(node)
             if isinstance(node, ast.Constant) and isinstance(node.value, float):
                 if node.value != 0:
-                    found += [node] * _is_ordinary(node, parent)
+                    found += [node] * (_is_ordinary(node, parent) and (offsets or not _is_algebra(node, parent)))
                 elif _is_switch(node, parent, helpers) or (offsets and _is_offset(parent, tree)):
                     found.append(node)
     return sorted(found, key=lambda node: (node.lineno, node.col_offset))
@@ -44,6 +46,25 @@ def _is_ordinary(number: Any, parent: ast.AST) -> bool:
     else:
         is_exponent = isinstance(parent, ast.BinOp) and isinstance(parent.op, ast.Pow) and number is parent.right
     return _GUARDS[0] < number.value < _GUARDS[1] and not (is_exponent and number.value.is_integer())
+
+
+def _is_algebra(number: Any, parent: ast.AST) -> bool:
+    """The half in `0.5 * (P + P.T)`, and the one in `1.0 - rate`."""
+    if not isinstance(parent, ast.BinOp):
+        return False
+    if isinstance(parent.op, ast.Sub):
+        return number.value == 1 and number is parent.left
+    other = parent.right if number is parent.left else parent.left
+    return number.value in (0.5, 2) and is_symmetrized(other)
+
+
+def is_symmetrized(node: ast.AST) -> bool:
+    """Whether it is a matrix plus its transpose."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add)):
+        return False
+    plain, transposed = sorted((ast.unparse(node.left), ast.unparse(node.right)), key=len)
+    forms = "{}.T", "({}).T", "{}.transpose()", "np.transpose({})", "{}.mT"
+    return transposed in [form.format(plain) for form in forms] or transposed.startswith(f"{plain}.transpose(")
 
 
 def _is_switch(zero: ast.Constant, parent: ast.AST, helpers: set[str]) -> bool:
@@ -73,8 +94,9 @@ def with_most_free(
     return traced, free
 
 
-def rounded(value: float, digits: int) -> float:
-    return float(f"{value:.{digits}g}")
+def rounded(value: float, digits: int, ceiling: float = math.inf) -> float:
+    """It stays below its ceiling."""
+    return float(f"{math.copysign(min(abs(value), ceiling * (1 - 0.15 * 0.1 ** (digits - 1))), value):.{digits}g}")
 
 
 def with_numbers(source: str, numbers: Sequence[ast.Constant], values: Sequence[float]) -> str:

@@ -70,7 +70,7 @@ def quantiles(cell: Cell) -> Plot | None:
 
 
 def search(run: Run) -> Plot | None:
-    scored = sorted((a for a in run.attempts if a["validation_rmse"] is not None), key=lambda attempt: attempt["id"])
+    scored = sorted((a for a in run.attempts if a["status"] == "scored"), key=lambda attempt: attempt["id"])
     if not scored:
         return None
     figure, ((train, validation, front),) = panels(1, 3, 3.4)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ke.report.runs import Run
+from ke.training.results import PLAIN
 
 ORDER = ("obs", "kf", "okf", "paper_unfitted", "paper", "lstm", "kalmannet", "ke", "oke")
 
@@ -53,7 +54,7 @@ class Cell:
         found: dict[tuple[str, str], tuple[str, Run]] = {}
         for run in sorted(self.runs, key=lambda run: not run.evidence):
             for method, row in run.results["rows"].items():
-                shared = method in ("obs", "kf", "okf") and "rmse" in row
+                shared = method in PLAIN and "rmse" in row
                 found.setdefault((method, f"{row['rmse']:.6g}" if shared else run.name), (method, run))
         counts = Counter(method for method, _ in found)
         return [
@@ -63,15 +64,22 @@ class Cell:
 
     @property
     def reference(self) -> Entry:
-        """The entry that gains are measured against: okf, or else kf, or else the first with a score."""
+        """What the studies measure against: okf, or else kf, or else the first with a score."""
         scored = [entry for entry in self.entries if "rmse" in entry.row]
         return min(scored, key=lambda entry: {"okf": 0, "kf": 1}.get(entry.method, 2))
+
+    @property
+    def best_plain(self) -> Entry:
+        """What the table's gains are over: the reference, unless another plain filter beats it."""
+        plain = [entry for entry in self.entries if entry.method in PLAIN and "rmse" in entry.row]
+        return min([self.reference, *plain], key=lambda entry: entry.rmse)
 
     def rmses(self, method: str) -> list[float]:
         return [entry.rmse for entry in self.entries if entry.method == method and "rmse" in entry.row]
 
-    def gain(self, rmse: float) -> float | None:
-        return 1 - rmse / self.reference.rmse if self.reference.rmse else None
+    def gain(self, rmse: float, over: Entry | None = None) -> float | None:
+        reference = (over or self.reference).rmse
+        return 1 - rmse / reference if reference else None
 
 
 def cells_of(runs: list[Run]) -> list[Cell]:

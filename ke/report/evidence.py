@@ -10,24 +10,25 @@ from torch import Tensor
 
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates
-from ke.filters.metrics import groups_of
+from ke.filters.metrics import units_of
 from ke.training.results import write_keeping
 
 FORMAT = 1
 _TRACKS, _STEPS = 3, 300
-_MOST_GROUPS = 1000
+_MOST_UNITS = 1000
 
 
 def write_evidence(folder: Path, dataset: Dataset, estimates: dict[str, Estimates], facts: dict[str, Any]) -> None:
-    """Writes each group's squared errors, for paired tests across runs, and sample tracks, the same in every run."""
+    """Writes each unit's squared errors, for paired tests across runs, and sample tracks, the same in every run."""
     states = {name: value.x for name, value in estimates.items()}
-    groups = groups_of(dataset) % _MOST_GROUPS
-    sums = {name: groups.bincount(dataset.squared_errors(x).cpu()).tolist() for name, x in states.items()}
+    units = units_of(dataset) % _MOST_UNITS
+    scored = {"obs": dataset.latest_measurements(), **states}
+    sums = {name: units.bincount(dataset.squared_errors(x).cpu()).tolist() for name, x in scored.items()}
     measurements = dataset.latest_measurements().masked_fill(
         ~dataset.measured.to(dataset.targets.device)[:, None], torch.nan
     )
     tracks = [_track(dataset, track, measurements, states) for track in _sample(dataset)]
-    found = {"format": FORMAT, **facts, "steps": groups.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
+    found = {"format": FORMAT, **facts, "steps": units.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
     write_keeping(folder / "evidence.json", json.dumps(found, allow_nan=False) + "\n")
 
 

@@ -69,7 +69,7 @@ def _sections(cells: list[Cell], timings: list[dict]) -> list[Section]:
 
 
 def _cell(cell: Cell, *more: Block | None, folded: bool = False) -> Section:
-    notes = dict.fromkeys(str(run.results["data"]) for run in cell.runs if run.results.get("data"))
+    notes = dict.fromkeys(line for run in cell.runs for line in str(run.results.get("data") or "").splitlines())
     choices = [f"{entry.label} {entry.row['choice']}." for entry in cell.entries if "choice" in entry.row]
     blocks: list[Block | None] = [
         tables.results(cell),
@@ -81,14 +81,21 @@ def _cell(cell: Cell, *more: Block | None, folded: bool = False) -> Section:
     searches = [_search(run) for run in cell.runs if "winner" in run.results]
     commands = [Marked(str(run.results["command"])) for run in cell.runs if "command" in run.results]
     parts = [*searches, *[Section("Commands", [commands])] * bool(commands)]
+    for run in cell.runs:
+        if text := run.results.get("recommendation", {}).get("text"):
+            parts.append(Section("Recommendation" + f" of {run.name}" * (len(cell.runs) > 1), list(map(str, text))))
     return Section(cell.title, [*notes, *blocks, *more], parts, folded)
 
 
 def _search(run: Run) -> Section:
     results = run.results
-    counts = ", ".join(f"{count} {status}" for status, count in results["attempts"].items())
+    counts = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in results["attempts"].items())
     proposer = results["winner"].get("proposer")
-    verdict = f"The winner was found by {proposer}." if proposer else "No candidate beat the start, which is returned."
+    verdict = (
+        f"The winner was found by {proposer}."
+        if proposer
+        else "No candidate qualified, so the result is a plain filter."
+    )
     text = f"{'The search was interrupted. ' * bool(results.get('interrupted'))}Attempts: {counts}. {verdict}"
     blocks: list[Block | None] = [
         text,
@@ -96,4 +103,4 @@ def _search(run: Run) -> Section:
         "The winner, against the Kalman step:",
         tables.diff(run),
     ]
-    return Section(f"The search in {run.name}", [*blocks, tables.departures(run)])
+    return Section(f"The search in {run.name}", [*blocks, tables.departures(run), tables.ruled_out(run)])

@@ -118,7 +118,7 @@ def honesty(cells: list[Cell]) -> Plot | None:
     legend(figure)
     caption = (
         "Is P honest? The position's NEES for each dimension is 1 if so, and above 1 if the filter is too sure. "
-        "The P that is given out is scaled to the errors on validation, except that of kf. An arrow is off the axis."
+        "The P that is given out is fitted to the errors before the test, except that of kf. An arrow is off the axis."
     )
     return Plot("nees", caption, figure)
 

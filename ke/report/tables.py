@@ -59,7 +59,7 @@ def _summary(cell: Cell, method: str, best: float) -> Marked:
 
 
 def results(cell: Cell) -> Table:
-    header = ["method", "RMSE", "± stderr", "mean error", "median", "99%", f"gain over {cell.reference.method}", "z"]
+    header = ["method", "RMSE", "± stderr", "mean error", "median", "99%", f"gain over {cell.best_plain.method}", "z"]
     caption = (
         "On the test split. The median and 99% are of the error. NEES is 1, and 95% are in the gate, if P is honest."
     )
@@ -70,15 +70,15 @@ def _result(entry: Entry, cell: Cell) -> list[Marked]:
     row = entry.row
     if "refused" in row:
         return [Marked(entry.label), Marked(f"refused: {row['refused']}", "refused")]
-    compared = entry is not cell.reference and entry.method != "obs"
-    z = paired_z(entry, cell.reference) if compared else None
+    compared = entry is not cell.best_plain and entry.method != "obs"
+    z = paired_z(entry, cell.best_plain) if compared else None
     quantiles, covariance = row.get("quantiles", {}), row.get("covariance", {})
     return [
         Marked(entry.label),
         _number(entry.rmse, ".5g", "best" * (entry.rmse == min(other.rmse for other in cell.entries))),
         _number(row.get("stderr"), ".3g"),
         *(_number(value, ".4g") for value in (row.get("mean_error"), quantiles.get("0.5"), quantiles.get("0.99"))),
-        _number(cell.gain(entry.rmse) if compared else None, "+.2%", _verdict(z)),
+        _number(cell.gain(entry.rmse, cell.best_plain) if compared else None, "+.2%", _verdict(z)),
         _number(z, "+.1f", _verdict(z)),
         _number(covariance.get("nees"), ".3g"),
         _number(covariance.get("in_gate"), ".1%"),
@@ -111,9 +111,25 @@ def model_constants(cell: Cell) -> Table | None:
 
 def departures(run: Run) -> Table | None:
     costs = run.results["winner"].get("departures")
-    rows = [[Marked(cost["part"], "code"), _number(cost["validation_cost"], "+.2%")] for cost in costs or []]
+    rows = [
+        [Marked(cost["part"], "code"), _number(cost["validation_cost"], "+.2%"), Marked(cost.get("guards") or "")]
+        for cost in costs or []
+    ]
     caption = "The rise in validation RMSE without each departure, after a short refit."
-    return Table(caption, ["departure", "cost"], rows) if rows else None
+    return Table(caption, ["departure", "cost", "without it, under stress"], rows) if rows else None
+
+
+def ruled_out(run: Run) -> Table | None:
+    rows = [
+        [
+            Marked(f"{entry['id']}, by {entry['proposer']}"),
+            _number(entry["validation_rmse"], ".5g"),
+            Marked(entry["reason"]),
+        ]
+        for entry in run.results.get("ruled_out", [])[:20]
+    ]
+    caption = "The best of the candidates that a stress test ruled out. attempts.jsonl has all."
+    return Table(caption, ["attempt", "validation RMSE", "reason"], rows) if rows else None
 
 
 def diff(run: Run) -> list[Marked]:

@@ -9,7 +9,7 @@ from ke.checkpoint_file import KEY
 from ke.errors import InputError, Refused
 from ke.filters.fitted import Fitted
 from ke.filters.model import DOPPLER
-from ke.filters.parameters import Parameters
+from ke.filters.parameters import Parameters, Second
 from ke.filters.system import System
 from ke.filters.tracing import trace_protocol
 from ke.language import checks, limits
@@ -85,6 +85,8 @@ def _checked_filter(saved: dict[str, Any]) -> Fitted:
             "its angles or its example do not fit",
         )
     _check_parameters(Parameters(**saved["noise"]), system)
+    if saved.get("second"):
+        _check_tensors(Second(**saved["second"])._asdict(), list(Second.shapes(system.n, system.m).values()))
     try:
         fitted = Fitted.from_dict(saved)
     except InputError as error:
@@ -95,9 +97,13 @@ def _checked_filter(saved: dict[str, Any]) -> Fitted:
 
 
 def _check_parameters(parameters: Parameters, system: System) -> None:
-    """The fused engine reads them by address."""
     n, m, count = system.n, system.m, len(system.traced_model.numbers)
-    for name, values, shape in zip(Parameters._fields, parameters, [(n, n), (m, m), (n, n), (count,)], strict=True):
+    _check_tensors(parameters._asdict(), [(n, n), (m, m), (n, n), (count,)])
+
+
+def _check_tensors(tensors: dict[str, Any], shapes: list[tuple[int, ...]]) -> None:
+    """The fused engine reads them by address."""
+    for (name, values), shape in zip(tensors.items(), shapes, strict=True):
         plain = isinstance(values, torch.Tensor) and values.layout == torch.strided and not values.is_meta
         fits = plain and values.shape == shape and values.dtype == torch.float64 and bool(values.isfinite().all())
         _require(fits, f"{name} must be {' by '.join(map(str, shape))} finite float64 numbers")

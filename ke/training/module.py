@@ -13,12 +13,16 @@ from ke.checkpoint_file import FORMAT, KEY, SafeLoading
 from ke.data.benchmark import Benchmark, Method
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
+from ke.filters.calibration import calibrated
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates, Fitted
+from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
+from ke.filters.metrics import consistency
 from ke.filters.system import System, Task
 from ke.filters.tracks import Tracks
 from ke.training import checkpoints
+from ke.training.advice import advice
 from ke.training.fingerprint import Fingerprint
 from ke.training.ranks import Ranks
 from ke.training.results import Row, score_rows
@@ -42,6 +46,8 @@ class FilterModule(SafeLoading, Method, LightningModule):
         self.task, self.engine = task, engine
         self.filters: dict[str, Fitted] = {}
         self.notes: dict[str, str] = {}  # on how some of them were chosen, each to follow its name
+        self.recommendation: dict[str, Any] = {}  # what held-out data says of them, from a method that compares them
+        self.advice: dict[str, Any] = {}  # the same, with what the test split says
         self.fitted_on = ""
         self.ranks = Ranks()
         self.interrupted: str | None = None  # why the fit stopped before its end
@@ -49,6 +55,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
         self.test_rows: dict[str, Row] = {}
         self.test_estimates: dict[str, Estimates] = {}
         self._datasets: dict[str, Dataset] = {}
+        self._held_out: HeldOut | None = None
 
     @property
     def benchmark(self) -> Benchmark:
@@ -63,7 +70,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
     def setup(self, stage: str) -> None:
         self.benchmark.check_task(self.task)
-        self._datasets = {}
+        self._datasets, self._held_out = {}, None
         if stage != "fit":
             return
         self.ranks, self.interrupted = Ranks(self.global_rank, self.trainer.world_size), None
@@ -88,6 +95,14 @@ class FilterModule(SafeLoading, Method, LightningModule):
             self._datasets[split] = Dataset(self._system_for(tracks), self.task, tracks)
         return self._datasets[split]
 
+    @property
+    def held_out(self) -> HeldOut:
+        if self._held_out is None:
+            splits, device = self.benchmark.splits, self.trainer.strategy.root_device
+            parts = (self.dataset(name, getattr(splits, name).to(device)) for name in ("train", "validation"))
+            self._held_out = HeldOut(*parts)
+        return self._held_out
+
     def _system_for(self, tracks: Tracks) -> System:
         ours, theirs = self.system, self.benchmark.system
         if difference := ours.difference(theirs, any_dt=tracks.dt is not None):
@@ -106,15 +121,20 @@ class FilterModule(SafeLoading, Method, LightningModule):
         return self.estimates(self.method, Dataset(self.system.facing(tracks), self.task, tracks)).x
 
     def rmse(self, name: str, dataset: Dataset) -> float:
-        return dataset.squared_errors(self.estimates(name, dataset).x).mean().sqrt().item()
+        x = (
+            self.filters[name].estimate(dataset, self.engine)
+            if name in self.filters
+            else self.estimates(name, dataset).x
+        )
+        return dataset.squared_errors(x).mean().sqrt().item()
 
     def calibrate(self) -> None:
-        """Scales each fitted filter's P to its errors on validation. `kf` keeps the textbook's."""
+        """Fits the covariance that each filter gives out to its errors. `kf` keeps the textbook's."""
         for name, fitted in self.filters.items():
             if name != "kf" and fitted.calibration is None:
                 with contextlib.suppress(Refused):  # it is reported when the filter is scored
-                    validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
-                    self.filters[name] = fitted.calibrated(validation, self.engine)
+                    noise = self.filters["kf"].parameters
+                    self.filters[name] = calibrated(fitted, self.held_out.pooled, noise, self.engine)
 
     def on_train_end(self) -> None:
         self.calibrate()
@@ -139,8 +159,14 @@ class FilterModule(SafeLoading, Method, LightningModule):
         self.test_estimates = {name: value for name, value in outcomes.items() if isinstance(value, Estimates)}
         self.test_rows = score_rows(dataset, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
         for name, fitted in self.filters.items():
-            facts = {"choice": self.notes.get(name), "model_constants": name != "kf" and fitted.model_constants()}
+            facts: Row = {"choice": self.notes.get(name), "model_constants": name != "kf" and fitted.model_constants()}
+            if fitted.calibration and name in self.test_estimates:
+                own = fitted.uncalibrated().estimates(dataset, self.engine)
+                facts["own_covariance"] = own.P is not None and consistency(dataset, own.x, own.P)
             self.test_rows[name] |= {key: value for key, value in facts.items() if value}
+        self.advice = advice(
+            self.recommendation, self.method, dataset, self.test_estimates, self.test_rows, self.benchmark.splits.note
+        )
         if "rmse" in self.test_rows[self.method]:
             self.log("test/rmse", self.test_rows[self.method]["rmse"], batch_size=1)
 
@@ -175,6 +201,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
             "digests": self._data.digests,
             "sketches": self._data.sketches,
             "notes": dict(self.notes),
+            "recommendation": dict(self.recommendation),
             "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
         }
 
@@ -187,6 +214,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
         else:
             self._data = data
         self.filters, self.notes, self.fitted_on = filters, dict(part.get("notes", {})), part["benchmark"]
+        self.recommendation = dict(part.get("recommendation", {}))
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")

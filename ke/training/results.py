@@ -10,32 +10,37 @@ from ke.atomic import write_atomically
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates
-from ke.filters.metrics import compare, consistency, groups_of, quantiles, summarize
+from ke.filters.metrics import compare, consistency, quantiles, summarize, units_of
 
 FORMAT = 1
 Row = dict[str, Any]
+PLAIN = ("obs", "kf", "okf")  # what needs no search, from simple to complex
 
 
 def score_rows(dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
-    """A row for `obs` and one for each method's estimates, compared with the reference method's."""
+    """A row for `obs` and one for each method's estimates, compared with the reference method's.
+
+    Where a plain filter beats the reference, a gain over that would flatter, so `over_plain` has the one that counts.
+    """
     if not len(dataset.rows):
         raise InputError("the test split has no step with a known true position")
-    groups = groups_of(dataset)
+    units = units_of(dataset)
     outcomes = {"obs": Estimates(dataset.latest_measurements()), **outcomes}
     errors = {name: dataset.squared_errors(value.x) for name, value in outcomes.items() if isinstance(value, Estimates)}
+    plain = min((name for name in (reference, *PLAIN) if name in errors), key=lambda name: errors[name].sum().item())
     rows: dict[str, Row] = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Refused):
             rows[name] = {"refused": str(outcome)}
             continue
-        row: Row = summarize(errors[name], groups)
+        row: Row = summarize(errors[name], units)
         if reference in errors and name not in (reference, "obs"):
-            row |= {"versus": reference, **compare(errors[name], errors[reference], groups)}
+            row |= {"versus": reference, **compare(errors[name], errors[reference], units)}
+        if name not in PLAIN and plain != reference:
+            row["over_plain"] = {"versus": plain, **compare(errors[name], errors[plain], units)}
         row["quantiles"] = quantiles(errors[name])
         if outcome.P is not None:
             row["covariance"] = consistency(dataset, outcome.x, outcome.P)
-        if outcome.P is not None and outcome.calibration is not None:
-            row["own_covariance"] = consistency(dataset, outcome.x, outcome.P / outcome.calibration)
         rows[name] = row
     return rows
 
@@ -56,8 +61,16 @@ def write_keeping(path: Path, text: str) -> Path:
     return path
 
 
+def as_shown(rows: dict[str, Row]) -> dict[str, Row]:
+    """With gains over the best plain filter alone, if that is not the reference."""
+    if not any("over_plain" in row for row in rows.values()):
+        return rows
+    bare = {name: {k: v for k, v in row.items() if k not in ("versus", "gain", "z")} for name, row in rows.items()}
+    return {name: row | row.get("over_plain", {}) for name, row in bare.items()}
+
+
 def table(results: dict[str, Any]) -> str:
-    rows = results["rows"]
+    rows = as_shown(results["rows"])
     versus = next((f" over {row['versus']}" for row in rows.values() if "versus" in row), "")
     columns = {"rmse": ("RMSE", ".6g"), "stderr": ("± stderr", ".3g"), "mean_error": ("mean error", ".6g")}
     if versus:

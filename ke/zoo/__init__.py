@@ -1,4 +1,4 @@
-"""The best filter that the search has found for each benchmark and task. `ke.load` takes these names."""
+"""The filter that the search recommends for each benchmark and task. `ke.load` takes these names."""
 
 import inspect
 from pathlib import Path
@@ -9,7 +9,7 @@ import yaml
 
 from ke.errors import InputError
 from ke.filters.fitted import Fitted
-from ke.filters.parameters import Parameters
+from ke.filters.parameters import Parameters, Second
 from ke.filters.system import System
 
 FOLDER = Path(__file__).parent
@@ -35,4 +35,8 @@ def _fitted(name: str) -> Fitted:
     system = System(**{key: _tuples(saved[key]) for key in inspect.signature(System).parameters if key in saved})
     values = (saved["Q"], saved["R"], saved["P0"], saved.get("model_constants", []))
     parameters = Parameters(*(torch.tensor(value, dtype=torch.float64) for value in values))
-    return Fitted(saved["source"], parameters, system, saved["task"], saved["memory_size"], tuple(saved["calibration"]))
+    second = (
+        Second(*(torch.tensor(saved[name], dtype=torch.float64) for name in Second._fields)) if "C_Q" in saved else None
+    )
+    calibration = tuple(saved["calibration"])
+    return Fitted(saved["source"], parameters, system, saved["task"], saved["memory_size"], calibration, second)

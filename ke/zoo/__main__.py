@@ -1,4 +1,4 @@
-"""`python -m ke.zoo NAME RUN_DIR` enters a search's winner in the zoo. With no arguments it lists the zoo."""
+"""`python -m ke.zoo NAME RUN_DIR` enters what a search recommends in the zoo. With no arguments it lists the zoo."""
 
 import dataclasses
 import json
@@ -21,12 +21,13 @@ class _Dumper(yaml.SafeDumper):
 def add(name: str, run: Path, folder: Path = FOLDER) -> None:
     fitted = read_filter(run / "checkpoints" / "best.ckpt")
     results = json.loads((run / "results.json").read_text(encoding="utf-8"))
-    if not results.get("winner", {}).get("proposer") or results["command"].startswith("python train.py test"):
-        raise InputError(f"the results in {run} are not those of a search that found a filter")
-    saved = {key: results[key] for key in ("benchmark", "task", "method", "proposer", "command", "data", "rows")}
+    if not (fitted.second and "winner" in results) or results["command"].startswith("python train.py test"):
+        raise InputError(f"the results in {run} are not those of a search by this version")
+    keys = "benchmark", "task", "method", "proposer", "command", "data", "rows", "recommendation"
+    saved = {key: results[key] for key in keys}
     saved |= {"source": fitted.source, "memory_size": fitted.memory_size, "calibration": list(fitted.calibration or ())}
-    keys = "Q", "R", "P0", "model_constants"
-    saved |= {key: values.tolist() for key, values in zip(keys, fitted.parameters, strict=True)}
+    parts = "Q", "R", "P0", "model_constants", *fitted.second._fields
+    saved |= {name: values.tolist() for name, values in zip(parts, (*fitted.parameters, *fitted.second), strict=True)}
     saved |= json.loads(json.dumps(dataclasses.asdict(fitted.system)))  # lists for tuples
     del saved["timed"], saved["partial"]  # they describe the data, not the filter
     text = yaml.dump(saved, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=200)
@@ -34,11 +35,12 @@ def add(name: str, run: Path, folder: Path = FOLDER) -> None:
 
 
 def _list() -> None:
-    print("| name | OKF | found | gain | z |\n|---|---|---|---|---|")
+    print("| name | filter | RMSE | best plain alternative | gain | 90% interval |\n|---|---|---|---|---|---|")
     for name in names():
         saved = entry(name)
-        okf, found = saved["rows"]["okf"], saved["rows"][saved["method"]]
-        print(f"| `{name}` | {okf['rmse']:.2f} | {found['rmse']:.2f} | {found['gain']:.1%} | {found['z']:.1f} |")
+        advice, rmse = saved["recommendation"], saved["rows"][saved["method"]]["rmse"]
+        gain = "{versus} | {gain:.1%} | {low:.1%} to {high:.1%}".format(**advice)
+        print(f"| `{name}` | {advice['choice']} | {rmse:.4g} | {gain} |")
 
 
 if __name__ == "__main__":

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -34,18 +36,31 @@ def test_okf_stops_at_convergence_where_a_search_would_start(tmp_path):
     benchmark, module, trainer = small_lidar(), OKF("nsp"), trainer_in(tmp_path, 25)
     trainer.fit(module, datamodule=benchmark)
     dataset = Dataset(benchmark.system, "nsp", benchmark.splits.train)
-    inside, _, curve = converged_okf(module.filters["kf"], dataset, dataset, "auto")
+    inside, _, curve = converged_okf(module.filters["kf"], dataset, module.held_out, "auto")
     assert trainer.global_step == len(curve) - 1 < 500
-    torch.testing.assert_close(inside.parameters, module.filters["okf"].parameters)
+    torch.testing.assert_close(inside.fitted.parameters, module.filters["okf"].parameters)
     assert module.rmse("okf", dataset) < 0.95 * module.rmse("kf", dataset)
 
 
-def test_okf_takes_the_same_steps_on_either_engine(tmp_path):
+def test_okf_takes_the_same_steps_on_either_engine(tmp_path, monkeypatch):
+    monkeypatch.setattr("ke.filters.held_out._PLENTY_TO_FIT", 10)  # or torch would fit every fold too
     modules = [OKF("se", engine) for engine in ("fused", "torch")]
     for module in modules:
         trainer_in(tmp_path, max_steps=4).fit(module, datamodule=small_lidar(10))
-    torch.testing.assert_close(*(module.filters["okf"].parameters for module in modules))
-    assert not torch.allclose(modules[0].filters["okf"].parameters.R, modules[0].filters["kf"].parameters.R, rtol=0.01)
+    fused, batched = (module.factors()[0] for module in modules)
+    torch.testing.assert_close(fused, batched)
+    assert not torch.allclose(fused.R, modules[0].filters["kf"].parameters.R, rtol=0.01)
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
+def test_with_few_tracks_okf_fits_fewer_numbers_and_is_no_worse_than_kf(tmp_path, seed):
+    benchmark = Doppler("free", train_tracks=10, validation_tracks=100, test_tracks=100, seed=seed)
+    module = OKF("nsp")
+    rows = rows_of(trainer_in(tmp_path, 5, limit_val_batches=0), module, benchmark)
+    test = Dataset(benchmark.system, "nsp", benchmark.splits.test)
+    full = replace(module.filters["kf"], parameters=module.factors()[0].detach())
+    assert "held-out RMSE" in rows["okf"]["choice"]
+    assert rows["okf"]["rmse"] <= min(rows["kf"]["rmse"], test.squared_errors(full.estimate(test)).mean().sqrt())
 
 
 @pytest.mark.parametrize("cls", [KF, OKF])

@@ -8,7 +8,7 @@ import torch
 import wandb
 
 from evolution.breeding import derived_seed
-from evolution.evaluator import Evaluator, bounded
+from evolution.evaluator import Evaluator
 from evolution.proposers.local.engine_process import own_gpus
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.search import Search
@@ -16,6 +16,7 @@ from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
 from ke.errors import InputError
 from ke.filters.dataset import Dataset
+from ke.filters.held_out import bounded
 from tests.evolution.server import Error, serve
 from tests.ke.training import runs
 from tests.ke.training.runs import going_on, outcome, results, status_of

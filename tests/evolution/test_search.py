@@ -140,7 +140,8 @@ def test_each_kind_of_child_gets_its_verdict(tmp_path):
         kalman_with(GEOMETRY): "scored",
         kalman_with(GEOMETRY).replace("K", "gain"): "duplicate",
         KALMAN_STEP["se"].replace("P @ H.T @ np.linalg.inv(S)", "np.linalg.solve(S, H @ P).T"): "duplicate",
-        kalman_with("R = R * np.tanh(np.linalg.eigvalsh(P)[0])"): "scored",
+        kalman_with("R = R * np.linalg.eigvalsh(P)[0] / np.trace(P)"): "scored",
+        kalman_with("R = R * (y @ y) / (y @ y) + 0.5"): "ruled_out",
         kalman_with("x = x + 500.0"): "hopeless",
         kalman_with("x = x * np.nan"): "refused",
         kalman_with("import os"): "refused",
@@ -158,7 +159,9 @@ def test_a_filter_that_fails_the_stress_tracks_cannot_win(tmp_path):
     assert attempts(tmp_path)[0]["validation_rmse"] < search.start.validation_rmse
     assert search.filters["oke"].source == KALMAN_STEP["se"]
     assert "standing target" in search.verdict["failed_stress"][1]
-    assert "the start is returned (proposer: scripted)" in search.story()
+    assert "standing target" in attempts(tmp_path)[0]["reason"]
+    assert "attempt 1, by scripted: on a standing target" in search.story()
+    assert "No candidate clearly beat the plain filters" in search.story()
 
 
 def test_the_winner_is_chosen_on_validation(tmp_path):
@@ -183,10 +186,9 @@ def test_luck_on_validation_does_not_make_a_winner_of_a_filter_that_is_worse_on_
 
 
 def test_what_does_not_pay_is_pruned_and_the_rest_is_priced(tmp_path):
-    useful = "R = R * 1e-4 + 0.0002 * (z @ z * np.eye(2) - np.outer(z, z))"
-    search = once(
-        tmp_path, kalman_with("Q = Q * 1.0", before="    P = F").replace("    S = ", f"    {useful}\n    S = ")
-    )
+    useful = "R = R * 0.01 + 0.0002 * (z @ z * np.eye(2) - np.outer(z, z))"
+    source = kalman_with("Q = Q * 1.0", before="    P = F").replace("    S = ", f"    {useful}\n    S = ")
+    search = once(tmp_path, source, fit_iterations=20)
     assert "Q = Q *" in attempts(tmp_path)[0]["source"] and "Q = Q *" not in search.filters["oke"].source
     assert search.verdict["departures"][0]["part"].count("np.outer(z, z)") == 1
     assert search.verdict["departures"][0]["train_cost"] > 0.03
@@ -196,8 +198,9 @@ def test_ke_starts_from_least_squares_and_without_fitting_keeps_that_noise(tmp_p
     search = Search("se", "least_squares", Scripted(kalman_with("R = 0.5 * R")), **SMALL, fit_iterations=0)
     rows = rows_of(trainer_in(tmp_path), search, small_lidar())
     assert list(rows) == ["obs", "kf", "okf", "ke"]
-    assert search.filters["ke"].source == kalman_with("R = 0.5 * R")
-    assert torch.equal(search.filters["ke"].parameters.Q, search.filters["kf"].parameters.Q)
+    assert search.population.best.source == kalman_with("R = 0.5 * R")
+    assert torch.equal(search.population.best.parameters.Q, search.filters["kf"].parameters.Q)
+    assert rows["ke"]["rmse"] == rows["okf"]["rmse"]  # which that candidate does not beat
 
 
 def test_the_control_draws_every_child_from_the_start(tmp_path):

@@ -1,5 +1,6 @@
 import json
 import random
+import re
 
 import numpy as np
 import pytest
@@ -58,7 +59,10 @@ def test_children_are_valid_on_any_system_over_generations(name, task):
 def test_a_new_part_enters_near_neutral():
     system, noise, tracks = ragged("doppler")
     start = oracle.rmse(KALMAN_STEP["se"], system, "se", noise, tracks)
-    errors = [oracle.rmse(source, system, "se", noise, tracks) for source in children(system, [KALMAN_STEP["se"]], 40)]
+    switched_on = re.compile(r"R \* surprise|x\[VEL\] \*= 0\.\d+")  # a gate and a fade have no slope when they are off
+    sources = [source for source in children(system, [KALMAN_STEP["se"]], 50) if not switched_on.search(source)]
+    errors = [oracle.rmse(source, system, "se", noise, tracks) for source in sources]
+    assert len(errors) > 30
     assert np.mean(np.isclose(errors, start, rtol=1e-9)) > 0.8
     np.testing.assert_allclose(errors, start, rtol=0.05)
 

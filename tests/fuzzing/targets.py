@@ -19,6 +19,8 @@ from ke.data.tracks import Tracks
 from ke.errors import Refused
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
+from ke.filters.fitting.capacity import Capacity
+from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.runner import Runner
 from tests.ke.language.rollouts import problem
@@ -46,7 +48,9 @@ def evaluate_source(source, rng):
     try:
         if rng.random() < 0.2:
             fitted = (
-                Evaluator(dataset, dataset, MEMORY_SIZE, engine, 1).assess(source, noise, None, 1e300, set()).candidate
+                Evaluator(HeldOut(dataset, dataset), MEMORY_SIZE, engine, 1)
+                .assess(source, noise, Capacity.FULL, None, 1e300, set())
+                .candidate
             )
             ast.parse(fitted.source)
         else:

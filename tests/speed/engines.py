@@ -15,6 +15,7 @@ from baselines.okf import converged_okf
 from ke.data.doppler import Doppler
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
 from ke.filters.parameters import Parameters
@@ -140,7 +141,11 @@ def main():
     ratio = seconds["torch engine, with the gradient"] / seconds["fused, with the gradient"]
     print(f"\nWith the gradient, fused is {ratio:.0f} times as fast as the torch engine.")
 
-    fits = {"OKF to convergence": lambda: converged_okf(kf, dataset, dataset, "fused")[0].parameters}
+    fits = {
+        "OKF to convergence": lambda: (
+            converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused").okf.fitted.parameters
+        )
+    }
     if not options.skip_okf_package:
         import okf  # noqa: F401  (start-up is not timed)
 

@@ -17,6 +17,7 @@ from ke.data.mot import MOT
 from ke.data.tracks import Tracks
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
 from tests.problems import kalman_with
@@ -52,7 +53,7 @@ def steps(_):
 
 def large(_):
     kf, dataset = boxes(434, 3000)
-    took, (_, _, curve) = timed(lambda: converged_okf(kf, dataset, dataset, "fused"), 1)
+    took, (_, _, curve) = timed(lambda: converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused"), 1)
     print(f"OKF on {len(dataset.tracks.states)} steps: {len(curve) - 1} iterations, {took:.0f} s, {peak()}")
 
 
@@ -60,7 +61,9 @@ def candidates(count):
     """Each has its own code, so each is traced, compiled and scored."""
     benchmark, start = Lidar(train_tracks=40, validation_tracks=8, test_tracks=1), time.perf_counter()
     system, splits = benchmark.system, benchmark.splits
-    evaluator = Evaluator(Dataset(system, "se", splits.train), Dataset(system, "se", splits.validation), 8, "fused", 0)
+    evaluator = Evaluator(
+        HeldOut(Dataset(system, "se", splits.train), Dataset(system, "se", splits.validation)), 8, "fused", 0
+    )
     noise = least_squares(system, splits.train)
     for i in range(1, count + 1):
         evaluator.assess(kalman_with(f"R = R * {1 + i / count}"), noise, None, np.inf, set())

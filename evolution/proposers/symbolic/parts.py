@@ -1,11 +1,11 @@
-"""The general parts that a filter is built from. Each changes one variable, and starts with little or no effect."""
+"""The general parts that a filter is built from. Each changes one variable, and most start with little or no effect."""
 
 import ast
 from collections.abc import Callable
 
 from evolution.proposers.symbolic.cursor import Cursor, Inapplicable, Vector, pick
 from evolution.proposers.symbolic.roles import GAIN, Role, is_covariance, is_vector
-from evolution.proposers.symbolic.signals import factor, length_factor, running_average
+from evolution.proposers.symbolic.signals import factor, length_factor, nis, running_average
 from ke.language.parsing import expression
 
 Part = Callable[[Cursor, str], None]
@@ -15,7 +15,7 @@ def parts_for(role: Role) -> list[tuple[Part, float]]:
     if is_covariance(role):
         return [(stretch_covariance, 5), (scale, 2), (scale_block, 2), (widen, 1.5)]
     if role == Role("n", 1):
-        return [(correct, 6), (rescale_component, 0.5), (pull, 0.7)]
+        return [(correct, 6), (fade, 0.3), (rescale_component, 0.5), (pull, 0.7)]
     if is_vector(role):
         return [(correct, 2), (scale, 1), (soften, 1)]
     return [(scale, 1), (scale_rows, 1)] if role == GAIN else []
@@ -39,13 +39,17 @@ def stretch_covariance(cursor: Cursor, name: str) -> None:
     """Scales a covariance by one factor along a vector and by another across it."""
     axis = cursor.roles[name].axes[0]
     blocks, direction = cursor.blocks.spatial[axis], _direction(cursor, axis)
-    if not blocks or cursor.blocks.dimensions == 1:
-        raise Inapplicable
-    blocks = blocks if cursor.rng.random() < 0.8 else [cursor.rng.choice(blocks)]
+    blocks = [cursor.rng.choice(blocks)] if blocks and cursor.rng.random() < 0.2 else blocks
     along, across = _maybe_varying(cursor, cursor.one(), 0.25), cursor.one()
     # An error in the vector's angle moves its tip in proportion to its length.
     is_angular = cursor.rng.random() < (0.7 if direction.name == "distance" else 0.15)
     across = f"{across} * {length_factor(cursor, direction)}" if is_angular else _maybe_varying(cursor, across, 0.25)
+    stretched(cursor, name, direction, along, across, blocks)
+
+
+def stretched(cursor: Cursor, name: str, direction: Vector, along: str, across: str, blocks: list[str]) -> None:
+    if not blocks or cursor.blocks.dimensions == 1:
+        raise Inapplicable
     cursor.add(f"{name} = transformed({name}, stretch({direction.text}, {along}, {across}), {', '.join(blocks)})")
 
 
@@ -88,6 +92,30 @@ def correct(cursor: Cursor, name: str) -> None:
         cursor.add(f"{cursor.part(name, axis, block)} += {cursor.zero()} * {push}")
 
 
+def distrust(cursor: Cursor, name: str) -> None:
+    """Inflates R with the innovation: gently, as a Student-t update does, or by a gate that opens again in time.
+
+    It starts switched on, as outliers hide its slope. Against R alone, a long burst stays as suspect as it began.
+    """
+    y = pick(cursor.rng, ((name, 1) for name in cursor.innovations()))
+    miss = f"({y} @ np.linalg.solve({name}, {y}))" if cursor.rng.random() < 0.7 else nis(cursor)[1]
+    signal = cursor.program.fresh("surprise")
+    if cursor.rng.random() < 0.5:
+        cursor.add(f"{signal} = 1 + {cursor.between(0.03, 1)} * {miss}")
+        cursor.add(f"{name} = {name} * {signal} ** {cursor.rng.choice([0.9, 1.1, 1.5, 2.1])}")
+    else:
+        run = cursor.remember(1, scalar=True)  # how many measurements in a row were far off
+        cursor.add(f"{run} = ({run} + 1) * np.tanh({cursor.between(0.002, 0.05)} * {miss}) ** 4")
+        patience = f"(1 + ({run} / {cursor.between(8, 40)}) ** 4)"
+        cursor.add(f"{signal} = 1 + {cursor.between(1000, 30000)} * np.tanh({run}) / {patience}")
+        cursor.add(f"{name} = {name} * {signal}")
+
+
+def fade(cursor: Cursor, name: str) -> None:
+    block = pick(cursor.rng, ((block, 1) for block in cursor.blocks.spatial["n"][1:]))
+    cursor.add(f"{name}[{block}] *= {1 - float(cursor.between(0.01, 0.1)):.2g}")
+
+
 def rescale_component(cursor: Cursor, name: str) -> None:
     i = cursor.rng.randrange(cursor.problem.system.n)
     if i in cursor.problem.system.floating:
@@ -99,7 +127,7 @@ def pull(cursor: Cursor, name: str) -> None:
     """Shrinks the state towards the origin in proportion to P, as a prior on the state would."""
     _, _, _, R, _, P, _ = cursor.program.parameters[:7]
     blocks = cursor.blocks.spatial["n"][bool(cursor.problem.system.floating) :]  # the first is the position
-    block = pick(cursor.rng, ((block, 1) for block in blocks))
+    block = pick(cursor.rng, ((block, 1 + order) for order, block in enumerate(blocks)))
     cursor.add(f"{name} += {cursor.zero()} * {P}[:, {block}] @ {name}[{block}] / np.trace({R})")
 
 

@@ -2,6 +2,7 @@
 
 import ast
 import random
+import re
 from collections.abc import Callable, Sequence
 
 from evolution.proposers.base import Problem, Proposer, Reply, Request
@@ -10,10 +11,13 @@ from evolution.proposers.symbolic.crossover import cross
 from evolution.proposers.symbolic.cursor import HELPERS, Cursor, Inapplicable, pick
 from evolution.proposers.symbolic.parts import parts_for, vary_constant
 from evolution.proposers.symbolic.roles import GAIN, Role, roles_along
+from evolution.proposers.symbolic.textbook import RECIPES, Recipe
 from evolution.syntax.program import Program, floats, is_signal, line_count, outline, reads, target_of
 from evolution.syntax.simplify import departures, is_adjustment
 from evolution.syntax.tidy import defines, tidied
 from ke.errors import InputError, Refused
+from ke.language.ceilings import ceilings
+from ke.language.constants import rounded
 from ke.language.parsing import syntax_tree
 
 _TRIES = 60
@@ -51,6 +55,19 @@ class SymbolicProposer(Proposer):
         return Reply(tuple(children), None if children else "no edit applies to the parent")
 
 
+def _recipes(source: str) -> list[tuple[Recipe, float]]:
+    return [(recipe, recipe.weight * (0.1 if re.search(recipe.mark, source) else 1)) for recipe in RECIPES]
+
+
+def _places(program: Program) -> list[int]:
+    """The statements of the Kalman step itself."""
+    return [
+        index
+        for index, statement in enumerate(program.body)
+        if not (is_signal(statement) or target_of(statement) == (program.memory or "") or is_adjustment(program, index))
+    ]
+
+
 class _Editor:
     def __init__(self, problem: Problem, rng: random.Random, donors: list[str]) -> None:
         self.problem, self.rng, self.donors = problem, rng, donors
@@ -60,10 +77,11 @@ class _Editor:
         limit = self.problem.max_lines
         edits: list[tuple[Callable[[Program], Program | None], float]] = [
             (self._add_part, 6),
+            (self._add_recipe, 0.35 * sum(weight for _, weight in _recipes(source))),
             (self._vary_constant, 2),
             (self._cross, 2 * bool(self.donors)),
             (self._delete, 0.7),
-            (self._nudge, 0 if self.problem.fitted else 6),
+            (self._nudge, 0.5 if self.problem.fitted else 6),
         ]
         for _ in range(_TRIES):
             try:
@@ -82,21 +100,28 @@ class _Editor:
         """Inserts a part just before a statement that uses its variable, where the most variables are available."""
         _, _, Q, R, _, _, z = program.parameters[:7]
         places: dict[str, list[tuple[int, Role]]] = {}
-        for index, roles in enumerate(roles_along(program, len(program.body) - 1)):
-            statement = program.body[index]
-            if not (
-                is_signal(statement) or target_of(statement) == (program.memory or "") or is_adjustment(program, index)
-            ):
-                for name in sorted(reads(statement) & roles.keys() - {z}):
-                    places.setdefault(name, []).append((index, roles[name]))
+        roles = roles_along(program, len(program.body) - 1)
+        for index in _places(program):
+            for name in sorted(reads(program.body[index]) & roles[index].keys() - {z}):
+                places.setdefault(name, []).append((index, roles[index][name]))
         places = {name: found for name, found in places.items() if parts_for(found[0][1])}
 
         def weight(name: str, role: Role) -> float:
             return 3 if name in (Q, R) or role == Role("n", 1) else 0.7 if role in (GAIN, Role("mm", 2)) else 1.3
 
         name = pick(self.rng, ((name, weight(name, found[0][1])) for name, found in places.items()))
-        index, role = self.rng.choice(places[name])
+        # A later change of R or of the gain would act on P alone.
+        early = name == R or places[name][0][1] == GAIN
+        index, role = pick(self.rng, ((place, 0.1 if early and i else 1) for i, place in enumerate(places[name])))
         pick(self.rng, parts_for(role))(Cursor(program, index, self.problem, self.rng), name)
+
+    def _add_recipe(self, program: Program) -> None:
+        recipe = pick(self.rng, _recipes(program.text()))
+        name, anchor = program.parameters[recipe.variable], program.parameters[recipe.before]
+        index = next((index for index in _places(program) if anchor in reads(program.body[index])), None)
+        if index is None:
+            raise Inapplicable
+        recipe.add(Cursor(program, index, self.problem, self.rng), name)
 
     def _vary_constant(self, program: Program) -> None:
         index = pick(self.rng, ((i, len(floats(statement))) for i, statement in enumerate(program.body)))
@@ -110,8 +135,16 @@ class _Editor:
         return Program(pick(self.rng, ((part, 1) for part in departures(source))).removed_from(source))
 
     def _nudge(self, program: Program) -> None:
-        number = pick(self.rng, ((number, number.value > 1e-9) for number in floats(program.function)))
-        number.value = float(f"{number.value * 2 ** self.rng.gauss(0, 0.5):.3g}")
+        """Where constants are fitted, it takes a leap, which may land in another minimum."""
+        numbers = floats(program.function)
+        number, ceiling = pick(
+            self.rng,
+            (((n, c), n.value > 1e-9) for n, c in zip(numbers, ceilings(program.function, numbers), strict=True)),
+        )
+        factor = 2 ** (
+            self.rng.choice([-1, 1]) * self.rng.uniform(1, 3) if self.problem.fitted else self.rng.gauss(0, 0.5)
+        )
+        number.value = rounded(number.value * factor, 3, ceiling)
 
     def _finished(self, program: Program) -> str:
         """The program's tidied source, with the definitions that its new parts use."""

@@ -30,7 +30,7 @@ def _defined(cursor: Cursor, name: str, measure: str) -> str:
 
 
 def _current_measure(cursor: Cursor) -> Measure:
-    measures = [(_nis, 3), (_length, 6), (_variance_ratio, 2), (_alignment, 1.5), (_component, 1.5)]
+    measures = [(nis, 3), (_length, 6), (_variance_ratio, 2), (_alignment, 1.5), (_component, 1.5)]
     return pick(cursor.rng, [*measures, (_input, 5 * bool(cursor.problem.system.inputs))])(cursor)
 
 
@@ -41,7 +41,7 @@ def _input(cursor: Cursor) -> Measure:
     return "input_size", f"u[{pick(cursor.rng, ((i, not period) for i, period in enumerate(periods)))}] ** 2"
 
 
-def _nis(cursor: Cursor) -> Measure:
+def nis(cursor: Cursor) -> Measure:
     """The NIS: the squared innovation, normalised by a measurement covariance."""
     y = pick(cursor.rng, ((name, 1) for name in cursor.innovations()))
     _, H, _, R, _, P, _ = cursor.program.parameters[:7]
@@ -97,7 +97,7 @@ def running_average(cursor: Cursor, source: Cursor, value: str, count: int, scal
 
 def _averaged_measure(cursor: Cursor) -> Measure:
     source = cursor if cursor.innovations() and cursor.rng.random() < 0.5 else cursor.end()
-    name, measure = pick(cursor.rng, [(_nis, 3), (_length, 2), (_component, 1.5), (_alignment, 0.5)])(source)
+    name, measure = pick(cursor.rng, [(nis, 3), (_length, 2), (_component, 1.5), (_alignment, 0.5)])(source)
     if name in ("distance", "speed"):  # these change slowly anyway
         raise Inapplicable
     return f"recent_{name}", running_average(cursor, source, measure, 1, scalar=True)

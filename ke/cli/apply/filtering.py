@@ -32,7 +32,7 @@ def filtered(fitted: Fitted, log: Log) -> tuple[np.ndarray, np.ndarray, np.ndarr
     for start, end in itertools.pairwise([*starts, len(rows)]):
         batch = rows[start:end]
         try:
-            x, P, _ = fitted.estimates(_dataset(fitted, batch), runner)
+            x, P = fitted.estimates(_dataset(fitted, batch), runner)
         except Refused as refusal:
             raise InputError(f"{_first_failure(fitted, runner, batch, log)}: the filter {refusal.reason}") from None
         assert P is not None

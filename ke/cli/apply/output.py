@@ -24,7 +24,7 @@ def passed_through(log: Log) -> Columns:
     sheet, columns = log.sheet, []
     if len(sheet.files) > 1:
         columns.append(("file", pa.chunked_array([pa.array(sheet.files).take(sheet.file_of_row)])))
-    for name in filter(None, (log.problem.track, log.problem.time)):
+    for name in dict.fromkeys(filter(None, (log.problem.group, log.problem.track, log.problem.time))):
         cells = sheet.columns[name]
         columns.append((name, pc.utf8_trim(cells, " \t\n\0") if cells.type == pa.string() else cells))
     return columns

@@ -13,7 +13,6 @@ from ke.filters.angles import wrapped
 from ke.filters.system import System
 
 _SAMPLE = 50_000
-_LONG_OUTAGE = 20  # rows
 _MARKS = [sign * value for sign in (1, -1) for value in (999, 999.9, 999.99, 9999, 9999.9, 99999, 999999)]
 
 
@@ -45,9 +44,9 @@ def mixed_tracks(log: Log) -> list[str]:
     return []
 
 
-def measurement_errors(train: Rows, system: System, measurements: np.ndarray) -> np.ndarray:
+def measurement_errors(states: np.ndarray, inputs: np.ndarray, system: System, measurements: np.ndarray) -> np.ndarray:
     """Against the truth. NaN for a channel that depends on a component without it."""
-    truth, u = torch.from_numpy(train.truth), torch.from_numpy(train.inputs)
+    truth, u = torch.from_numpy(states), torch.from_numpy(inputs)
     expected = [system.observe(truth.nan_to_num(stand_in), u) for stand_in in (0.0, 1.0)]
     errors = wrapped(torch.from_numpy(measurements) - expected[0], system.measurement_periods)
     return torch.where(expected[0] == expected[1], errors, torch.nan).numpy()
@@ -75,24 +74,6 @@ def poor_model(train: Rows, space: StateSpace, system: System) -> list[str]:
     return []
 
 
-def long_outages(train: Rows, space: StateSpace, system: System) -> list[str]:
-    """A remark if the score will mostly measure coasting in a straight line."""
-    if not (system.kinematic and space.rates):
-        return []
-    rows = train[:_SAMPLE]
-    index = np.arange(len(rows))
-    latest = np.maximum.accumulate(np.where(np.isnan(rows.measurements).all(axis=1), 0, index))
-    errors = np.nansum(measurement_errors(rows, system, rows.measurements[latest]) ** 2, axis=1)
-    lost = errors[index - latest > _LONG_OUTAGE].sum()
-    if not lost > errors.sum() / 2:
-        return []
-    return [
-        f"Warning: outages of over {_LONG_OUTAGE} rows hold {lost / errors.sum():.0%} of the latest measurement's "
-        "squared error, and this motion coasts through them in a straight line. Give a `model` that moves the state by "
-        "`inputs` such as wheel speeds, or an F that damps the velocity, or empty the truth there."
-    ]
-
-
 def check_columns(log: Log, rows: Rows, space: StateSpace, system: System) -> list[str]:
     """Raises where the columns are certainly not what the problem says, and remarks where they may not be."""
     rows, problem, step = rows[:_SAMPLE], log.problem, system.dt
@@ -100,8 +81,8 @@ def check_columns(log: Log, rows: Rows, space: StateSpace, system: System) -> li
     named = space.named and len(problem.truth) >= len(problem.observed)
     if named:
         _check_order(log, rows)
-        if remarks := _other_units(log, rows):
-            return remarks
+        if _has_other_units(log, rows):  # `sensor_checks` says so, and the rates below would mislead
+            return []
     half = len(problem.observed) // 2
     if named and space.rates and half and len(problem.truth) == 2 * half == len(problem.observed):
         pairs = [(rows.rate(truth[i], step, periods[i]), truth[i + half]) for i in range(half)]
@@ -142,15 +123,15 @@ def _check_order(log: Log, rows: Rows) -> None:
             )
 
 
-def _other_units(log: Log, rows: Rows) -> list[str]:
-    for i, name in enumerate(log.problem.observed):
+def _has_other_units(log: Log, rows: Rows) -> bool:
+    for i in range(len(log.problem.observed)):
         pair = np.array([rows.measurements[:, i], rows.truth[:, i]])
         pair = pair[:, ~np.isnan(pair).any(axis=0)]
         y, x = pair - pair.sum(axis=1, keepdims=True) / max(pair.shape[1], 1)
         slope, correlation = _fit([(y, x)])
         if abs(correlation) > 0.95 and not 0.5 < slope < 2:
-            return [f"Warning: {name} moves {slope:.3g} times as far as {log.problem.truth[i]}. Check their units."]
-    return []
+            return True
+    return False
 
 
 def _fit(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:

@@ -30,7 +30,7 @@ def describe(log: Log, data: Prepared) -> str:
     for name, values in zip(system.inputs, train.inputs.T, strict=True):
         low, high = np.quantile(values, [0.01, 0.99])
         words.append(f"The input {listed([name])} mostly lies between {low:.3g} and {high:.3g}.")
-    errors = np.linalg.norm(measurement_errors(train, system, train.measurements), axis=1)
+    errors = np.linalg.norm(measurement_errors(train.truth, train.inputs, system, train.measurements), axis=1)
     errors = errors[~np.isnan(errors)]
     if len(errors):
         median, rare = np.quantile(errors, [0.5, 0.99])

@@ -15,11 +15,11 @@ _SPLIT_WORDS = {"train": 0, "training": 0, "validation": 1, "validate": 1, "vali
 _SPLIT_WORDS |= {"test": 2, "testing": 2}
 
 
-def read_tracks(sheet: Sheet, column: str) -> tuple[list[str], np.ndarray]:
+def read_tracks(sheet: Sheet, column: str, kind: str = "track") -> tuple[list[str], np.ndarray]:
     """The track names and each row's index among them. Their order does not depend on row order or file format."""
     cells, cell_of_row = distinct(sheet.text(column))
     if "" in cells:
-        sheet.require(cell_of_row != cells.index(""), column, "names no track, and every row needs one")
+        sheet.require(cell_of_row != cells.index(""), column, f"names no {kind}, and every row needs one")
     spelled = [_tidy(cell) for cell in cells]
     names = sorted(set(spelled))
     names = in_order_of_date(sorted(names, key=natural))

@@ -49,21 +49,20 @@ class Log:
 
 def read_log(sheet: Sheet, problem: Problem) -> Log:
     labels, label = read_tracks(sheet, problem.track) if problem.track else (_stems(sheet), sheet.file_of_row)
+    groups = read_tracks(sheet, problem.group, "group") if problem.group else None
+    if groups and len((within := _within(*groups, labels, label))[0]) > len(labels):
+        labels, label = within  # ids often begin again in each video
     times, values = _values(sheet, problem, label)
     split = read_splits(sheet, problem.split) if problem.split else np.zeros(len(label), np.int8)
     order, repeats, clash = _ordered(label, times.ticks, values)
     if problem.track and len(sheet.files) > 1:
-        files, per_file = (
-            sheet.file_of_row[order],
-            np.unique(sheet.file_of_row * len(labels) + label, return_inverse=True),
-        )
-        overlap = ((np.diff(files) != 0) & clash[1:]).any() or not problem.time
-        if len(per_file[0]) > len(labels) and overlap:
-            stems = _stems(sheet)
-            labels, label = [f"{stems[i // len(labels)]}/{labels[i % len(labels)]}" for i in per_file[0]], per_file[1]
+        within = _within(_stems(sheet), sheet.file_of_row, labels, label)
+        overlap = ((np.diff(sheet.file_of_row[order]) != 0) & clash[1:]).any() or not problem.time
+        if len(within[0]) > len(labels) and overlap:
+            labels, label = within
             order, repeats, clash = _ordered(label, times.ticks, values)
             sheet.remarks.append("Files use the same track names, and each file's tracks were kept apart.")
-        elif len(per_file[0]) > len(labels):
+        elif len(within[0]) > len(labels):
             sheet.remarks.append("Rows with the same track name were joined across files.")
     if clash.any():
         _refuse_clash(sheet, problem, order, int(clash.argmax()))
@@ -82,8 +81,24 @@ def read_log(sheet: Sheet, problem: Problem) -> Log:
         cause = "is far from the row before, as if the clock had started again: write the times with their dates"
         sheet.refuse(cell[dt.argmax()], problem.time or "", cause)
     truth, measurements, inputs = np.split(values, np.cumsum([len(problem.truth), len(problem.observed)]), axis=1)
-    rows = Rows(first, label[cell], cell, split[cell], dt, truth, measurements, held(inputs, first))
+    if problem.held:
+        stale = repeated(measurements, first) & np.isin(problem.observed, problem.held)
+        measurements = np.where(stale, np.nan, measurements)
+        sheet.remarks.append(f"{stale.sum()} repeated values count as missing.")
+    group = groups[1] if groups else label
+    rows = Rows(first, label[cell], group[cell], cell, split[cell], dt, truth, measurements, held(inputs, first))
     return Log(problem, sheet, rows, row_of_cell, labels, times.per_second is not None, rounding)
+
+
+def repeated(values: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Whether each value is the last one of its column and track again."""
+    return (values == np.roll(held(values, first), 1, axis=0)) & ~first[:, None]
+
+
+def _within(names: list[str], name: np.ndarray, labels: list[str], label: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The tracks, if those of different files or groups are different tracks."""
+    pairs, pair = np.unique(name.astype(np.int64) * len(labels) + label, return_inverse=True)
+    return [f"{names[i // len(labels)]}/{labels[i % len(labels)]}" for i in pairs], pair
 
 
 def _stems(sheet: Sheet) -> list[str]:

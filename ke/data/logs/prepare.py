@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ke.data.logs.checks import check_columns, long_outages, marks_of_no_value, mixed_tracks, poor_model
+from ke.data.logs.checks import check_columns, marks_of_no_value, mixed_tracks, poor_model
 from ke.data.logs.labels import SPLITS
 from ke.data.logs.log import Log
 from ke.data.logs.model_checks import check_first_rows, slow_operations
 from ke.data.logs.names import listed
 from ke.data.logs.origin import movable, sensor_is_at_origin
 from ke.data.logs.rows import Rows
+from ke.data.logs.sensor_checks import sensor_faults
 from ke.data.logs.splits import in_pieces, split
 from ke.data.logs.state_space import StateSpace
 from ke.data.logs.steps import cut_at_pauses, median_step, on_grid
@@ -62,7 +63,7 @@ def prepare(log: Log) -> Prepared:
         if not len(part) or (name == "train" and part.paired.sum() < 3):
             raise InputError(f"{log.name} has too few rows with truth and measurements for {name}, when split {how}")
     check_first_rows(log, rows, system)
-    remarks += poor_model(splits[0], space, system) + long_outages(splits[0], space, system)
+    remarks += sensor_faults(log, splits[:2], space, system) + poor_model(splits[0], space, system)
     remarks += slow_operations(log, system)
     sizes = [f"{name} {part.first.sum()} ({len(part)} rows)" for name, part in zip(SPLITS, splits, strict=True)]
     note = [f"{len(log.labels)} track{'s' * (len(log.labels) > 1)}, split {how}.", f"Tracks in {', '.join(sizes)}."]
@@ -79,7 +80,8 @@ def prepare(log: Log) -> Prepared:
     if system.model or system.inputs:
         system = replace(system, example=(*splits[0].measurements[0].tolist(), *splits[0].inputs[0].tolist()))
     splits = [replace(part, dt=np.where(part.first, step, part.dt)) for part in (pieces, *splits[1:])]
-    return Prepared(splits, space, system, per_step, " ".join(note + about_origin + remarks))
+    text = " ".join(note + about_origin + remarks).replace(" Warning: ", "\nWarning: ")
+    return Prepared(splits, space, system, per_step, text)
 
 
 def _floating(log: Log, train: Rows, system: System) -> tuple[tuple[int, ...], list[str]]:

@@ -30,7 +30,7 @@ _NEEDED = {
     "truth": "the columns of the true position, as in truth: [x, y]",
     "motion": f"one of {', '.join(ORDERS)}, or F and H, unless a `model` defines it",
 }
-_LISTS = ("truth", "observed", "inputs", "state", "radians", "degrees", "score", "missing")
+_LISTS = ("truth", "observed", "inputs", "state", "radians", "degrees", "held", "score", "missing")
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,7 @@ class Problem:
     motion: str | dict[str, Any] = ""
     score: tuple[str, ...] = ()
     split: str | None = None
+    group: str | None = None
     origin: str | None = None
     inputs: tuple[str, ...] = ()
     state: tuple[str, ...] = ()
@@ -51,6 +52,7 @@ class Problem:
     # For what a file does not say about itself.
     time_unit: str | None = None
     missing: tuple[str, ...] = ()
+    held: tuple[str, ...] = ()
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
@@ -59,7 +61,7 @@ class Problem:
 
     @property
     def columns(self) -> list[str]:
-        names = (self.track, self.time, *self.truth, *self.observed, *self.inputs, self.split)
+        names = (self.track, self.time, *self.truth, *self.observed, *self.inputs, self.split, self.group)
         return list(dict.fromkeys(name for name in names if name))
 
     def state_space(self) -> StateSpace:
@@ -103,6 +105,10 @@ def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] =
         for column in filter(None, (found.track, found.time, found.split)):
             if [found.track, found.time, found.split, *found.truth, *found.observed, *found.inputs].count(column) > 1:
                 raise InputError(f"the column {shown(column)} is named under two keys")
+        if found.group and found.group in (found.time, *found.truth, *found.observed, *found.inputs):
+            raise InputError(f"the column {shown(found.group)} is named under two keys")
+        if strays := [name for name in found.held if name not in found.observed]:
+            raise InputError(f"held names {shown(strays[0])}, which is not one of the columns under observed")
         if leaked := sorted({*found.inputs} & {*found.truth} - {*found.observed}):
             raise InputError(
                 f"the column {shown(leaked[0])} is both truth and an input, and no filter may see the truth"

@@ -12,6 +12,7 @@ from ke.filters.tracks import Tracks, held, started
 class Rows:
     first: np.ndarray  # whether the row starts a track
     label: np.ndarray  # the track in the log that it is from
+    group: np.ndarray  # its track, unless the problem names a column that holds tracks together
     cell: np.ndarray  # its row in the sheet; -1 for one that fills a gap
     split: np.ndarray
     dt: np.ndarray  # the time since the row before; meaningless in a track's first row
@@ -48,7 +49,8 @@ class Rows:
             torch.from_numpy(np.ascontiguousarray(values))
             for values in (self.truth, self.measurements, self.dt, self.inputs)
         )
-        return Tracks(states, measurements, torch.from_numpy(self.lengths), dt, inputs if inputs.shape[1] else None)
+        lengths, groups = torch.from_numpy(self.lengths), torch.from_numpy(self.group[self.first]).long()
+        return Tracks(states, measurements, lengths, dt, inputs if inputs.shape[1] else None, groups)
 
     def cut(self, before: np.ndarray) -> "Rows":
         return replace(self, first=self.first | before)

@@ -67,7 +67,8 @@ def read_sheet(
             if truth:
                 problem.state_space()  # its mistakes need not wait for the cells
             else:
-                problem = replace(problem, truth=(), split=None)
+                grouped = problem.group and find(problem.group, source.header, source.name) is not None
+                problem = replace(problem, truth=(), split=None, group=problem.group if grouped else None)
         sheets.append(Sheet.of(source, _columns(source, problem)))
         rows += len(sheets[-1].rows)
         limits.check_rows(source.name if len(sheets) == 1 else "the folder", rows)
@@ -83,7 +84,7 @@ def read_sheet(
 def _adapted(problem: Problem, source: Source, optional: tuple[str, ...]) -> Problem:
     if isinstance(source, Arrays):
         problem = replace(problem, track=problem.track or ("track" if source.implies_tracks else None))
-        columns = {key: source.spelled_out(getattr(problem, key)) for key in ("truth", "observed", "inputs")}
+        columns = {key: source.spelled_out(getattr(problem, key)) for key in ("truth", "observed", "inputs", "held")}
         problem = replace(problem, **columns)  # type: ignore[arg-type]
     # A column that the problem does not explain may be the absent one under another name.
     if {key(name) for name in source.header} <= {"", *map(key, problem.columns)}:

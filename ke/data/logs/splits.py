@@ -17,9 +17,9 @@ def split(log: Log, rows: Rows) -> tuple[Rows, str]:
     """The rows with their `split` set and tracks cut where it changes, and how that was decided."""
     column = log.problem.split
     if not column:
-        parts, by_track = _divide(rows, [0.6, 0.8])
-        how = "by track, in shares of 60/20/20"
-        if not by_track:
+        parts, unit = _divide(rows, [0.6, 0.8])
+        how = f"by {log.problem.group if unit == 'group' and log.problem.group else 'track'}, in shares of 60/20/20"
+        if unit == "time":
             how = "in time: the first 60% of each track trains, the next 20% validates and the last 20% tests"
     else:
         parts, how = rows.split.copy(), f"by the column {column}"
@@ -36,17 +36,21 @@ def split(log: Log, rows: Rows) -> tuple[Rows, str]:
     return replace(rows, split=parts).cut(np.diff(parts, prepend=0) != 0), how
 
 
-def _divide(rows: Rows, shares: list[float]) -> tuple[np.ndarray, bool]:
-    """Each row's split, and whether it went by track. It goes by time if tracks are few or a split gets too little."""
+def _divide(rows: Rows, shares: list[float]) -> tuple[np.ndarray, str]:
+    """Each row's split, and what it went by: group, track or time, the first that gives each split enough."""
     paired, rank = rows.paired, (np.diff(rows.label, prepend=-1) != 0).cumsum() - 1
-    places = np.argsort(np.argsort(np.arange(rank[-1] + 1) * _GOLDEN % 1))
-    parts = np.searchsorted(shares, (places + 0.5) / len(places))[rank]
-    sizes = np.bincount(parts, paired, len(shares) + 1) / max(paired.sum(), 1)
-    if len(places) >= _FEWEST_TRACKS and sizes[0] >= 0.3 and sizes.min() >= 0.05:
-        return parts, True
+    group = np.unique(rows.group, return_inverse=True)[1]
+    for unit, index in [("group", group)] * int(group.max() < rank[-1]) + [("track", rank)]:
+        places = np.argsort(np.argsort(np.arange(index.max() + 1) * _GOLDEN % 1))
+        parts = np.searchsorted(shares, (places + 0.5) / len(places))[index]
+        if unit == "group" and len(places) == len(shares) + 1:  # one each, where the shares would leave a split none
+            parts = np.argsort(np.argsort(-np.bincount(index, paired), kind="stable"))[index]
+        sizes = np.bincount(parts, paired, len(shares) + 1) / max(paired.sum(), 1)
+        if (unit == "group" or len(places) >= _FEWEST_TRACKS) and sizes[0] >= 0.3 and sizes.min() >= 0.05:
+            return parts, unit
     # A cut falls just before a measurement, so no outage is divided and each part starts with a measurement.
     so_far, total = replace(rows, first=np.diff(rank, prepend=-1) != 0).count(paired)
-    return np.searchsorted(shares, (so_far - 0.5) / np.maximum(total, 1)), False
+    return np.searchsorted(shares, (so_far - 0.5) / np.maximum(total, 1)), "time"
 
 
 def in_pieces(rows: Rows) -> Rows:

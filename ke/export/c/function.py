@@ -12,6 +12,7 @@ from ke.export.c.patterns import index
 from ke.export.listing import Listing, Operation
 from ke.export.text import wrapped
 from ke.export.writer import RESULTS, Code
+from ke.filters.parameters import Second
 from ke.filters.tracing import CARRY
 from ke.language.graph import ELEMENTWISE
 
@@ -20,7 +21,7 @@ _FORMULAS = {*ELEMENTWISE, "square", "is_number"}
 _NOT_A_READ = re.compile(r"/\*.*?\*/|->\w+|\b(double|int) \w+|\w+\[[^]]*\]\s+=\s")
 # Where the inputs are that a row does not hold.
 _PLACES = {name: f"last->{name}" for name in CARRY} | {"P0": "last->P", "Q": "ke_Q"}
-_PLACES |= {"model": "ke_MODEL", "calibration": "ke_CALIBRATION"}
+_PLACES |= {"model": "ke_MODEL", "calibration": "ke_CALIBRATION"} | {name: f"ke_{name}" for name in Second._fields}
 _CODES = {"an estimate is not finite": "NOT_FINITE", "LinAlgError: a matrix is singular": "SINGULAR"}
 
 

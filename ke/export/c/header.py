@@ -45,6 +45,7 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
         **{key: syntax.table(array) for key, array in values.items() if array.size},
         task=fitted.task,
         timed=timed,
+        second=bool(fitted.second),
         k=system.k,
         constants=len(values["model"]),
         functions=[function.text for function in functions],

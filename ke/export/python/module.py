@@ -19,12 +19,13 @@ from ke.export.text import printable, prose, render, source_lines
 from ke.filters import protocol, tracker
 from ke.filters.fitted import Fitted
 from ke.filters.model import MEASURED, SIGNATURES
+from ke.filters.parameters import second_size
 from ke.filters.tracing import setup_values, signature
 from ke.language import checks
 
 # These warn in a way that np.errstate does not stop. The other way is not safe in threads, so it is only used for them.
 _WARNS = re.compile(r"warnings|nan(mean|median|std|var|max|min)|mean|average|median|std|var|cov|corrcoef|polyfit")
-_STEP = ("x", "P", "memory", "z", "seen", "u", "control", "steps", "R", "Q", "model")
+_STEP = ("x", "P", "memory", "z", "seen", "u", "control", "steps", "R")
 
 
 def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
@@ -32,6 +33,7 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
     tree, system, sample = checks.parse(fitted.source), fitted.system, Sample(fitted)
     taken, model = signature(fitted.source, system), _model_functions(fitted)
     values = setup_values(system) | constants(fitted)
+    fitted_names = ("Q", "model", *fitted.calibration_values)
     fill = functools.partial(
         render,
         Path(__file__).with_name("module.py.jinja").read_text(encoding="utf-8"),
@@ -42,6 +44,8 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         inputs=repr(tuple(map(str, system.inputs))),
         kinematic=system.kinematic,
         memory_size=fitted.memory_size * taken.remembers,
+        second_size=second_size(system.n) * bool(fitted.second),
+        fitted_names=fitted_names,
         signature=taken,
         postponed=postpones_annotations(tree),
         warns=any(map(_WARNS.fullmatch, words(tree))),
@@ -62,7 +66,7 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         if code is not None and _compiles(text := fill(code=code.rstrip("\n"))):
             return text, []
     listings, timed = step_listings(fitted)
-    steps = [Translation(listing, name, _STEP).text for name, listing in listings.items()]
+    steps = [Translation(listing, name, _STEP + fitted_names).text for name, listing in listings.items()]
     cause = "needs SciPy" if needs_scipy(tree) else "cannot share a file with other code"
     note = f"# This source {cause}. The translations below compute both sides of each branch, and then pick one."
     text = fill(

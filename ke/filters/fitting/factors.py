@@ -1,5 +1,7 @@
 """Q, R, P0 and the constants of a model and of a filter as one vector without units, which is zero at the start."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -10,8 +12,8 @@ from ke.filters.system import System
 class Factors(nn.Module):
     """Each matrix is L Lᵀ, with the Cholesky factor L = diag(scale · exp(d)) (L0 + T) and T strictly lower.
 
-    A filter's constant keeps its sign and moves by factors. A model's may be an offset, so it can pass through zero.
-    One that starts at zero moves freely.
+    A filter's constant keeps its sign and moves by factors, or freely if it starts at zero, and never reaches its
+    ceiling. A model's may be an offset, so it can pass through zero.
     """
 
     model: Tensor
@@ -19,9 +21,12 @@ class Factors(nn.Module):
     scales: Tensor
     factor: Tensor
     constants: Tensor
+    ceilings: Tensor
     below: Tensor
 
-    def __init__(self, parameters: Parameters, system: System, constants: Tensor | None = None) -> None:
+    def __init__(
+        self, parameters: Parameters, system: System, constants: Tensor | None = None, ceilings: Sequence[float] = ()
+    ) -> None:
         super().__init__()
         noise = parameters.noise
         self.sizes = [len(matrix) for matrix in noise]
@@ -31,6 +36,7 @@ class Factors(nn.Module):
         self.register_buffer("scales", scales)
         self.register_buffer("factor", torch.linalg.cholesky(correlations))
         self.register_buffer("constants", joint.new_zeros(0) if constants is None else constants)
+        self.register_buffer("ceilings", joint.new_tensor(ceilings or [1e300] * len(self.constants)), persistent=False)
         below = torch.block_diag(*(torch.ones(size, size).tril(-1) for size in self.sizes)).nonzero().T
         self.register_buffer("below", below.to(joint.device), persistent=False)
         model, written = parameters.model.detach().to(joint), joint.new_tensor(system.traced_model.constants)
@@ -46,15 +52,17 @@ class Factors(nn.Module):
         rows = (factor @ factor.T).split(self.sizes)
         Q, R, P0 = (row.split(self.sizes, dim=1)[i] for i, row in enumerate(rows))
         model = self.model + self.model_scales * model_moves.sinh()
-        return Parameters(Q, R, P0, model), torch.where(self.constants == 0, moves, self.constants * moves.exp())
+        # Below a ceiling, this is a logistic curve.
+        constants = torch.where(self.constants == 0, moves, self.constants * moves.exp())
+        return Parameters(Q, R, P0, model), constants / (1 + (constants.abs() - self.constants.abs()) / self.ceilings)
 
-    def levels(self, hidden: Tensor) -> Tensor:
-        """Columns that span fewer moves of `vector`: the constants, and one level for each matrix.
+    def directions(self, levels: Tensor | None) -> Tensor:
+        """Columns that span the moves of `vector`: the constants, and one for the variances that share a level.
 
-        A `hidden` component, whose noise is a guess, has levels of its own.
+        `levels` numbers the variances of Q, R and P0. Without them everything moves, correlations too.
         """
         unit, (variances, correlations, *_) = torch.diag(torch.ones_like(self.vector)), self._counts
-        alone = torch.cat([hidden, torch.zeros(self.sizes[1], dtype=torch.bool), hidden])
-        groups = torch.where(alone, 3 + torch.arange(variances), torch.repeat_interleave(torch.tensor(self.sizes)))
-        levels = [unit[:, :variances][:, groups == group].sum(1, keepdim=True) for group in groups.unique()]
-        return torch.cat([*levels, unit[:, variances + correlations :]], 1)
+        if levels is None:
+            return unit
+        shared = [unit[:, :variances][:, levels == level].sum(1, keepdim=True) for level in levels.unique()]
+        return torch.cat([*shared, unit[:, variances + correlations :]], 1)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.bfgs import BFGS
+from ke.filters.fitting.capacity import Capacity, levels
 from ke.filters.fitting.factors import Factors
 from ke.filters.noise import is_regular, positive_definite
 from ke.filters.parameters import Parameters
@@ -28,16 +29,15 @@ def fit(
     iterations: int,
     tolerance: float,
     patience: int,
-    levels_only: bool = False,
+    capacity: Capacity = Capacity.FULL,
 ) -> tuple[Parameters, Tensor]:
     """Raises Refused if the filter fails at its starting values."""
     if not is_regular(parameters):
         parameters = positive_definite(parameters, dataset.system)
     with torch.inference_mode(False), torch.enable_grad():
-        factors = Factors(parameters, dataset.system, constants)
+        factors = Factors(parameters, dataset.system, constants, runner.ceilings)
         optimizer = BFGS(factors.vector, tolerance, patience)
-        hidden, unit = ~dataset.tracks.has_truth.any(0), torch.diag(torch.ones_like(factors.vector))
-        _start(optimizer, runner, dataset, factors, factors.levels(hidden) if levels_only else unit)
+        _start(optimizer, runner, dataset, factors, factors.directions(levels(capacity, dataset)))
         descend(optimizer, runner, dataset, factors, iterations)
         parameters, constants = factors()
     return parameters.detach(), constants.detach()

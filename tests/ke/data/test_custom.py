@@ -174,4 +174,4 @@ def test_the_segway_log(shared):
     benchmark = Custom(shared / "own/segway.csv", shared / "own/segway.yaml")
     assert sum(len(part.states) for part in parts(benchmark)) == 14828
     assert not benchmark.system.timed and benchmark.system.floating == (0, 1)
-    assert benchmark.splits.note.count("Warning") == benchmark.splits.note.count("Warning: outages") == 1
+    assert benchmark.splits.note.count("outages of over") == 1

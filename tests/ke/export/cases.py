@@ -1,6 +1,7 @@
 """Filters and logs for the tests of both exports."""
 
 import types
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from ke.export.python.module import numpy_module
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.live import Filter
-from ke.filters.parameters import Parameters
+from ke.filters.parameters import Parameters, Second
 from tests.problems import ragged
 
 
@@ -24,6 +25,15 @@ def custom(F, H, dt=1.0, task="se", source=None):
     roots = (rng.normal(size=(side, side)) / side**0.5 for side in (n, m, n))
     noise = Parameters(*(torch.tensor(root @ root.T + np.eye(len(root))) for root in roots))
     return Fitted(source or KALMAN_STEP[task], noise, System(as_matrix(F), as_matrix(H), (0,), dt=dt), task)
+
+
+def with_second(fitted):
+    """With a made-up second covariance."""
+    rng, shapes = np.random.default_rng(1), Second.shapes(fitted.system.n, fitted.system.m).values()
+    roots = (rng.uniform(0.2, 1, shape) for shape in shapes)
+    parts = (root @ root.T + np.eye(len(root)) if root.ndim == 2 else root for root in roots)
+    scales = tuple(np.linspace(0.5, 2, fitted.system.n).tolist())
+    return replace(fitted, calibration=scales, second=Second(*map(torch.tensor, parts)))
 
 
 def accelerating(dimensions, dt, **options):

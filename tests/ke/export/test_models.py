@@ -5,13 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from tests.ke.export.cases import error, imported, reference
+from tests.ke.export.cases import error, imported, reference, with_second
 from tests.ke.export.compiled import PREDICT, SET, STEP, UPDATE, UPDATE_WITH, Program, needs_compiler
 from tests.ke.filters.test_extras import CUBATURE, FADING, asking
 from tests.models import DT, drive, robot
 
-FILTERS = {f"ekf_{task}": replace(robot(task), calibration=(2.0, 1.0, 0.5, 3.0)) for task in ("se", "nsp")}
-FILTERS |= {"cubature": robot("nsp", CUBATURE["nsp"]), "fading": robot("se", FADING.replace("x[2:]", "x[3]"))}
+FILTERS = {f"ekf_{task}": with_second(robot(task)) for task in ("se", "nsp")}
+FILTERS |= {
+    "cubature": robot("nsp", CUBATURE["nsp"]),
+    "fading": with_second(robot("se", FADING.replace("x[2:]", "x[3]"))),
+}
 FILTERS["outages"] = robot(
     "nsp", asking("u, seen", "nsp", ("    S = ", "    R = R * (1 + u[0] ** 2 + 99 * (~seen).sum())\n    S = "))
 )

@@ -11,6 +11,7 @@ from filterpy.kalman import KalmanFilter
 import ke
 from ke.data.system import System, as_matrix
 from ke.data.tracks import Tracks
+from ke.filters.calibration import calibrated
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
@@ -72,7 +73,7 @@ def test_the_kalman_step_is_exact(task, engine, order):
     fitted, logs = kalman(task, order), [log(30), log(1), log(2, 1), log(12, 2), log(9, 3)]
     for _, measurements in logs:
         measurements[-1] = np.nan if len(measurements) > 1 else measurements[-1]  # which `nsp` does not use
-    x, P, _ = fitted.estimates(dataset_of(fitted, *logs), engine)
+    x, P = fitted.estimates(dataset_of(fitted, *logs), engine)
     expected = [by_filterpy(task, order, *one) for one in logs]
     np.testing.assert_allclose(x, np.concatenate([pair[0] for pair in expected]), rtol=1e-7, atol=1e-7)
     np.testing.assert_allclose(P, np.concatenate([pair[1] for pair in expected]), rtol=1e-6, atol=1e-6)
@@ -192,4 +193,7 @@ def test_least_squares_and_calibration_recover_the_noise_of_a_messy_log():
     np.testing.assert_allclose(noise.Q.diagonal(), fitted.parameters.Q.diagonal(), rtol=0.05)
     np.testing.assert_allclose(noise.R, R, rtol=0.06)
     timid = replace(fitted, parameters=Parameters(*(9 * matrix for matrix in fitted.parameters)))
-    np.testing.assert_allclose(timid.calibrated(Dataset(system, "se", tracks)).calibration, 1 / 3, rtol=0.05)
+    dataset = Dataset(system, "se", tracks)
+    true, found = (f.estimates(dataset).P[dataset.measured] for f in (fitted, calibrated(timid, dataset, noise)))
+    ratios = (found / true).diagonal(dim1=1, dim2=2).sqrt()
+    assert ratios.quantile(0.05) > 0.8 and ratios.quantile(0.95) < 1.3

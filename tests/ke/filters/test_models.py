@@ -22,7 +22,7 @@ ENGINES = pytest.mark.parametrize("engine", ["fused", "torch"])
 @pytest.mark.parametrize("messy", [False, True])
 def test_the_plain_step_is_filterpys_ekf(task, engine, messy):
     fitted, drives = robot(task), [drive(steps, steps, messy) for steps in (40, 1, 2, 13, 25)]
-    x, P, _ = fitted.estimates(dataset_of(fitted, *drives), engine)
+    x, P = fitted.estimates(dataset_of(fitted, *drives), engine)
     expected = [np.concatenate(parts) for parts in zip(*(by_filterpy(task, *one) for one in drives), strict=True)]
     assert np.ptp(expected[0][:, 2]) > 6  # the heading does wrap
     np.testing.assert_allclose(x, expected[0], rtol=0, atol=1e-9)

@@ -10,7 +10,7 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.live import Filter
-from ke.filters.metrics import compare, groups_of, summarize
+from ke.filters.metrics import compare, summarize, units_of
 from ke.filters.noise import least_squares
 from tests import oracle
 from tests.problems import kalman_with, ragged
@@ -110,7 +110,7 @@ def test_z_is_the_paired_test_over_tracks():
 
 def test_few_tracks_are_cut_into_blocks_of_time():
     track = (np.zeros((1001, 2)), np.zeros((1001, 1)))
-    groups = groups_of(Dataset(System.constant_velocity(1), "se", Tracks.from_arrays([track, track])))
+    groups = units_of(Dataset(System.constant_velocity(1), "se", Tracks.from_arrays([track, track])))
     assert groups.tolist() == np.repeat(np.arange(20), 100).tolist()
 
 

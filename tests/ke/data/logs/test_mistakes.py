@@ -126,7 +126,7 @@ def test_in_a_model(changes, message):
         (MOVING, {"truth": ["x", "y", "vy", "vx"]}, "Check the order of `truth`"),
         (LOG.assign(gps_y=LOG.gps_y * 1000), {}, "gps_y moves 1e+03 times as far as y"),
         (LOG.assign(t=LOG.t + LOG.index // 30 / 10), {"track": None}, "as if tracks were mixed"),
-        (LOG.assign(**{name: LOG[name].where(LOG.t < 3) for name in ("gps_x", "gps_y")}), {}, "coasts through them"),
+        (LOG.assign(**{name: LOG[name].where(LOG.t < 3) for name in ("gps_x", "gps_y")}), {}, "coast through them"),
         (LOG.assign(y=0, gps_y=0), {}, "y never changes"),
         (MOVING, {"observed": ["gps_x", "vy"], "motion": {"F": CV, "H": np.eye(4)[[0, 3]]}}, "which misses y by"),
     ],

@@ -212,7 +212,7 @@ def test_the_full_fit_gives_way_where_it_does_worse_on_validation(tmp_path):
         "model": "def motion(x, u, dt):\n    return x\n",
     }
     rows = rows_of(trainer_in(tmp_path, 5), OKF("se"), Custom.from_table(log, keys))
-    assert "its validation RMSE is" in rows["okf"]["choice"] and rows["okf"]["rmse"] <= rows["kf"]["rmse"] * 1.05
+    assert "its held-out RMSE is" in rows["okf"]["choice"] and rows["okf"]["rmse"] <= rows["kf"]["rmse"] * 1.05
 
 
 def test_empty_inputs_and_dropped_rows_never_take_a_later_value():

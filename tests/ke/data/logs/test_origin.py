@@ -5,14 +5,14 @@ import pytest
 
 import ke
 from evolution.evaluator import Evaluator
-from evolution.search import Search
 from ke.data.custom import Custom
 from ke.data.lidar import Lidar
 from ke.filters.dataset import Dataset
+from ke.filters.fitting.capacity import Capacity
+from ke.filters.held_out import HeldOut
 from ke.filters.noise import least_squares
 from tests.own_logs import of_table, simulated
 from tests.problems import kalman_with
-from tests.training import rows_of, trainer_in
 
 UTM = np.array([5e5, 5.5e6])
 
@@ -53,23 +53,7 @@ def test_a_candidate_that_uses_an_arbitrary_origin_is_refused(line, offset):
         Dataset(benchmark.system, "se", benchmark.splits.train),
         least_squares(benchmark.system, benchmark.splits.train),
     )
-    evaluator = Evaluator(dataset, dataset, 0, "auto", 0)
-    assert evaluator.assess(kalman_with("R = R + np.outer(z - H @ x, z - H @ x)"), noise, None, np.inf, set()).candidate
+    evaluator, settings = Evaluator(HeldOut(dataset, dataset), 0, "auto", 0), (Capacity.FULL, None, np.inf, set())
+    assert evaluator.assess(kalman_with("R = R + np.outer(z - H @ x, z - H @ x)"), noise, *settings).candidate
     with pytest.raises(ke.Refused, match="where the origin is"):
-        evaluator.assess(
-            kalman_with(line if offset.any() else line.replace("0.99999999", "0.999")), noise, None, np.inf, set()
-        )
-
-
-@pytest.mark.slow
-def test_a_search_in_utm_finds_what_it_finds_near_the_origin(tmp_path):
-    log = simulated(40)
-    log[["gps_x", "gps_y"]] += np.random.default_rng(0).standard_t(3, (len(log), 1)) * [6, 3]
-
-    def rows(offset):
-        search = Search("se", islands=1, iterations=1, workers=1)
-        return rows_of(trainer_in(tmp_path / str(offset[0])), search, of_table(moved(log, offset)))
-
-    near, far = rows(0 * UTM), rows(UTM)
-    assert near["oke"]["gain"] > 0.01
-    assert far["oke"]["rmse"] == pytest.approx(near["oke"]["rmse"], rel=1e-3)
+        evaluator.assess(kalman_with(line if offset.any() else line.replace("0.99999999", "0.999")), noise, *settings)

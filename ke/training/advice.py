@@ -1,0 +1,106 @@
+"""The sentences that a run ends with: what to ship, what that gains, and what limits it.
+
+The choice was made without the test split, which only measures it here.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Estimates
+from ke.filters.held_out import Gain, Units, gain_over
+from ke.filters.shares import WILD, outage_share, slowness, wild_share
+from ke.training.results import PLAIN, Row
+
+_LEVEL = 0.02  # filters this close in RMSE are as good as each other
+_NAMES = {
+    "obs": "the raw measurements (obs)",
+    "kf": "the textbook Kalman filter (kf)",
+    "okf": "the tuned Kalman filter (okf)",
+}
+
+
+def advice(
+    recommendation: dict[str, Any],
+    method: str,
+    dataset: Dataset,
+    estimates: Mapping[str, Estimates],
+    rows: dict[str, Row],
+    note: str,
+) -> dict[str, Any]:
+    """The recommendation with the test split's figures, and its `text`. Empty without a recommendation."""
+    if not recommendation:
+        return {}
+    choice = recommendation["choice"]
+    states = {"obs": dataset.latest_measurements()} | {name: value.x for name, value in estimates.items()}
+    errors = {name: dataset.squared_errors(x).cpu() for name, x in states.items()}
+    ours = errors.get(method if choice == "discovered" else choice)
+    if ours is None:
+        return recommendation | {"text": ["Ship nothing yet: the filter that was chosen fails on the test split."]}
+    others = [name for name in PLAIN if name in errors and name != choice]
+    # okf may have kept the noise of kf, and is then no alternative to it.
+    others = [name for name in others if not torch.allclose(errors[name], ours, rtol=1e-9, atol=0)] or others
+    versus, units = min(others, key=lambda name: errors[name].sum().item()), Units(dataset)
+    gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]))
+    text = [_what_to_ship(recommendation, method), _gain(gain, ours, versus, units, choice)]
+    text += [" ".join(_limits(dataset, ours, recommendation["held_out"], "Warning:" in note))]
+    if covariance := rows[method].get("covariance"):
+        share = covariance["in_gate"]
+        remark = ", so widen it on data like this" * (share < 0.9)
+        text.append(f"The 95% gate of the checkpoint's P holds {share:.0%} of the test steps{remark}.")
+    return recommendation | {"versus": versus, **gain._asdict(), "text": text}
+
+
+def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
+    choice, held = recommendation["choice"], "checkpoints/best.ckpt"
+    if choice == "discovered":
+        found = f"Ship the filter that {recommendation['proposer']} found, in {held}"
+        return f"{found}: it clearly beats every plain filter on held-out data."
+    if choice == "obs":
+        text = "Ship no filter: none clearly beats the raw measurements on held-out data."
+        passes = f"{held} passes them on, and adds a covariance and what is not measured."
+        text += f" If you need the rest of the state, {held} has okf." if method == "okf" else f" {passes}"
+    else:
+        text = f"Ship {_NAMES[choice]}: nothing clearly beats it on held-out data."
+        text += f" {held} has {'okf, which is no better' if method == 'okf' != choice else 'it'}."
+    if best := recommendation.get("runner_up"):
+        gain = Gain(best["gain"], best["low"], best["high"])
+        text += f" The search's best, attempt {best['id']}, gains {_interval(gain)} there over {best['versus']}"
+        text += ", but validation by itself does not bear that out." if gain.low > 0 else "."
+    return text
+
+
+def _gain(gain: Gain, errors: Tensor, versus: str, units: Units, choice: str) -> str:
+    subject = "the raw measurements have" if choice == "obs" else "it has"
+    text = f"On test {subject} an RMSE of {errors.mean().sqrt():.4g}. The gain over the best plain alternative, "
+    text += f"{_NAMES[versus]}, is {_interval(gain)} across {units.counts[0]} {units.name}."
+    if gain.low < -_LEVEL:
+        doubt = "Test and held-out data disagree, so this" if gain.gain < -_LEVEL else "This"
+        return f"{text} {doubt} log cannot tell which is better: record more tracks before you rely on either."
+    return f"{text} The two are level." if gain.high < _LEVEL and gain.low <= 0 else text
+
+
+def _interval(gain: Gain) -> str:
+    value, low, high = (f"{round(number, 3) + 0:+.1%}" for number in gain)
+    return f"{value} (90% interval {low} to {high})"
+
+
+def _limits(dataset: Dataset, errors: Tensor, held_out: dict[str, Any], warned: bool) -> Iterator[str]:
+    outages, wild, slow = outage_share(dataset, errors), wild_share(errors), slowness(dataset)
+    yield "What limits it:"
+    if outages > 0.4:
+        yield f"outages hold {outages:.0%} of the squared error, and only a second sensor can see through them."
+    elif wild > 0.5:
+        yield f"the worst {WILD:.0%} of the steps hold {wild:.0%} of the squared error."
+    elif slow > 0.8:
+        yield f"the sensor's errors drift slowly (a correlation of {slow:.2f} from row to row),"
+        yield "so averaging cannot remove them."
+    else:
+        yield "the sensor's noise, and motion that is not modelled. No outage or burst stands out."
+    if warned:
+        yield "Acting on the warning about the log may gain more than any filter."
+    if held_out["cross_validated"] and held_out["units"] < 100:
+        yield f"The choice rests on {held_out['units']} {held_out['unit']}; more could show a smaller gain to be real."
