@@ -16,7 +16,7 @@ from ke.filters.fitting.bfgs import BFGS
 from ke.filters.held_out import Units
 from ke.filters.metrics import gate, mahalanobis
 from ke.filters.noise import positive_definite
-from ke.filters.parameters import Parameters, Second
+from ke.filters.parameters import Parameters, Second, second_size
 from ke.filters.tracing import shared_graph
 
 _SAMPLE, _ITERATIONS = 2000, 30
@@ -29,23 +29,28 @@ def calibrated(fitted: Fitted, dataset: Dataset, least_squares: Parameters, engi
     """The shape comes from the likelihood, and the size from the share of steps inside the 95% gate."""
     system, device = dataset.system, dataset.tracks.states.device
     Q, R, P0 = positive_definite(least_squares.to(device), system).noise
-    second = Second(Q, Q.new_ones(system.n), _first_covariance(dataset, P0), Q, R)
+    second = Second(Q, Q.new_ones(system.n), Q.new_tensor([1, 0, 0]), _first_covariance(dataset, P0), Q, R)
     runner = replace(fitted, second=second).runner(dataset, engine)
 
     def carries(values: Values) -> tuple[Tensor, ...]:
         """The errors, P, C and the recent corrections, at the scored rows."""
         found = runner.carries(dataset, fitted.parameters.to(device), None, ("x", "P", "memory"), **values)
-        kept = found["memory"][dataset.rows, -2 * system.n**2 :].unflatten(1, (2, system.n, system.n))
-        return dataset.errors(found["x"]), found["P"][dataset.rows], *kept.unbind(1)
+        kept = found["memory"][dataset.rows, -second_size(system.n) :]
+        C, recent = kept[:, : system.n**2].unflatten(1, Q.shape), kept[:, system.n**2 :]
+        return dataset.errors(found["x"]), found["P"][dataset.rows], C, recent
 
     values = {"calibration": Q.new_ones(system.n), **second._asdict()}
-    errors, P, _, corrections = carries(values)
+    # Each pass gives one more number of the level: how large corrections are, and then the mean of their logs.
+    small = 0.05 * _typical(_corrections(carries(values)[3], system.n)[:, system.position].sum(1, keepdim=True))[0]
+    values["C_level"] = torch.stack([small, small.log() + 2, 0 * small])
+    values["C_level"][1] += carries(values)[3][:, -2].median()
+    errors, P, _, recent = carries(values)
     units, measured = Units(dataset), dataset.measured[dataset.rows]
     rows = measured if measured.any() else ~measured
     # A long video says no more about the next one than a short one does.
     weights = 1 / units.of_rows[0].bincount().double()[units.of_rows[0]] ** units.by_group
     steps = _Steps(dataset, errors[rows], weights[rows].to(device), units.of_rows[0][rows].to(device))
-    values |= _Shape(steps, P[rows], corrections[rows]).fitted()
+    values |= _Shape(steps, P[rows], recent[rows], values["C_level"]).fitted()
     if (~measured).sum() >= _FEWEST_COASTING:
         steps = _Steps(
             dataset, errors[~measured], *(part[~measured].to(device) for part in (weights, units.of_rows[0]))
@@ -95,11 +100,11 @@ class _Steps:
 class _Shape:
     """The weights of the three terms of `protocol.error_covariance`, as one vector that is zero at a plain guess."""
 
-    def __init__(self, steps: _Steps, P: Tensor, corrections: Tensor) -> None:
-        self._steps, self._columns = steps, {"P": P, "corrections": corrections}
+    def __init__(self, steps: _Steps, P: Tensor, recent: Tensor, level: Tensor) -> None:
+        self._steps, self._columns, self._level = steps, {"P": P, "recent": recent}, level
         self._graph = shared_graph("error_covariance", steps.system, second=True)
         errors, self._known = _typical(steps.errors.square()), ~steps.errors.isnan().all(0)
-        own, moves = (_typical(values.diagonal(dim1=1, dim2=2).abs()) for values in (P, corrections))
+        own, moves = _typical(P.diagonal(dim1=1, dim2=2).abs()), _typical(_corrections(recent, steps.system.n))
         # A component without truth has its own variance alone, scaled as those of the others must be.
         ratios = errors / own
         errors = torch.where(self._known, errors, own * ratios[self._known].log().mean().exp())
@@ -109,8 +114,9 @@ class _Shape:
     def _values(self, vector: Tensor) -> Values:
         n, known = len(self._known), self._known.to(vector)
         own, reach, floor = self._guess * (known * vector[: 3 * n].view(3, n)).exp()
-        factor = floor[:, None] * (torch.diag(torch.ones_like(floor)) + vector[3 * n :].view(n, n).tril(-1))
-        return {"calibration": own, "C_reach": reach, "C_floor": factor @ factor.T}
+        factor = floor[:, None] * (torch.diag(torch.ones_like(floor)) + vector[3 * n : -1].view(n, n).tril(-1))
+        level = torch.cat([self._level[:2], (2 * vector[-1:]).sigmoid()])  # at 1, C scales as the corrections do
+        return {"calibration": own, "C_reach": reach, "C_floor": factor @ factor.T, "C_level": level}
 
     def _covariances(self, values: Values, rows: Tensor | slice = slice(None)) -> Tensor:
         columns = {name: column[rows] for name, column in self._columns.items()}
@@ -121,15 +127,15 @@ class _Shape:
         places = (torch.arange(_SAMPLE).to(steps.weights) + 0.5) / _SAMPLE * steps.weights.sum()
         rows = torch.searchsorted(steps.weights.cumsum(0), places)
         with torch.inference_mode(False), torch.enable_grad():
-            vector = self._guess.new_zeros(len(self._known) * (len(self._known) + 3), requires_grad=True)
+            vector = self._guess.new_zeros(len(self._known) * (len(self._known) + 3) + 1, requires_grad=True)
             errors, optimizer = steps.errors[rows].clone(), BFGS(vector, 2e-3, 3)
 
             def loss() -> Tensor:
                 C = self._covariances(self._values(vector), rows)
                 total = _surprise(errors, C, steps.position) + 0.3 * _surprise(errors, C, known)
                 total = total + 2e-3 * vector.square().sum()  # a term that tells nothing here still may on other data
-                # Above all the corrections, which alone can follow a log that is rougher than this one.
-                total = total + 0.05 * vector.view(-1, len(self._known))[1].clamp(max=0).square().sum()
+                # Above all the corrections, which can follow a log that is rougher than this one.
+                total = total + 0.05 * vector[:-1].view(-1, len(self._known))[1].clamp(max=0).square().sum()
                 (vector.grad,) = torch.autograd.grad(total, vector)
                 return total
 
@@ -140,7 +146,13 @@ class _Shape:
         for components in [steps.position, *([i] for i in known if i not in steps.position)]:
             lacking = steps.shortfall(C, components)
             sizes[components] = math.sqrt(lacking) if 0 < lacking < math.inf else 1.0
-        return {name: part * (sizes.outer(sizes) if part.ndim == 2 else sizes) for name, part in values.items()}
+        factors = {"calibration": sizes, "C_reach": sizes, "C_floor": sizes.outer(sizes)}
+        return {name: part * factors.get(name, 1) for name, part in values.items()}
+
+
+def _corrections(recent: Tensor, n: int) -> Tensor:
+    """Each component's mean squared correction."""
+    return recent[:, : n * n : n + 1]
 
 
 def _typical(values: Tensor) -> Tensor:

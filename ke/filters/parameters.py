@@ -33,15 +33,16 @@ class Second(NamedTuple):
 
     C_floor: Tensor
     C_reach: Tensor
+    C_level: Tensor
     C_first: Tensor
     C_Q: Tensor
     C_R: Tensor
 
     @classmethod
     def shapes(cls, n: int, m: int) -> dict[str, tuple[int, ...]]:
-        return dict(zip(cls._fields, [(n, n), (n,), (n, n), (n, n), (m, m)], strict=True))
+        return dict(zip(cls._fields, [(n, n), (n,), (3,), (n, n), (n, n), (m, m)], strict=True))
 
 
 def second_size(n: int) -> int:
     """The numbers that it adds to the carry's memory."""
-    return 2 * n * n
+    return 2 * n * n + 2

@@ -36,6 +36,7 @@ class Setup:
     # What else C is made of. Without them, the scaled P is given out.
     C_floor: Array | None = None  # the error that neither P nor the corrections show, such as a slow one
     C_reach: Array  # scales each component of the recent corrections
+    C_level: Array  # a small squared correction, the mean log of all of them, and the power of their level in C
     C_first: Array
     C_Q: Array  # the process and measurement noise as the data has them
     C_R: Array
@@ -68,7 +69,7 @@ def first_state(s: Setup, z: Array, u: Array) -> Array:
 
 def begin(s: Setup, P0: Array, C: Array, z: Array, u: Array) -> Carry:
     """The estimate at a track's first measurement."""
-    return first_state(s, z, u), P0, packed(s, np.zeros(s.memory_size), C, np.zeros(P0.shape))
+    return first_state(s, z, u), P0, packed(s, np.zeros(s.memory_size), C, np.zeros(P0.size + 2))
 
 
 def start(s: Setup, P0: Array, C: Array, z: Array, u: Array, control: Array, steps: float | None) -> Carry:
@@ -91,12 +92,11 @@ def step(
         x, P = coast(s, x, P, control, steps)
     if s.C_floor is None:
         return x, P, own
-    _, C, corrections = unpacked(s, memory)
+    _, C, recent = unpacked(s, memory)
     if not seen.any():
-        return x, P, coasted(s, last, packed(s, own, C, corrections), control, steps)
-    correction = x - moved(s, last, control, steps)
-    corrections = corrections + (np.outer(correction, correction) - corrections) / 5
-    return x, P, packed(s, own, error_covariance(s, P, corrections), corrections)
+        return x, P, coasted(s, last, packed(s, own, C, recent), control, steps)
+    recent = remembered(s, recent, x - moved(s, last, control, steps))
+    return x, P, packed(s, own, error_covariance(s, P, recent), recent)
 
 
 def given_out(s: Setup, x: Array, P: Array, memory: Array) -> Carry:
@@ -112,9 +112,9 @@ def taken_in(s: Setup, x: Array, P: Array, memory: Array, C: Array) -> Carry:
     """The carry that gives out this C. The filter's own variances change by the same factors."""
     if s.C_floor is None:
         return x, scaled(C, 1 / s.calibration), memory
-    own, _, corrections = unpacked(s, memory)
+    own, _, recent = unpacked(s, memory)
     ratios = np.diag(P) / np.diag(shown(s, P, memory))
-    return x, scaled(C, np.sqrt(np.where(ratios >= 0, ratios, 1.0))), packed(s, own, C, corrections)
+    return x, scaled(C, np.sqrt(np.where(ratios >= 0, ratios, 1.0))), packed(s, own, C, recent)
 
 
 def loss(s: Setup, x: Array, target: Array, scored: Array) -> Array:
@@ -132,10 +132,22 @@ def require_finite(s: Setup, x: Array) -> None:
 # ---- The covariance that is given out ----
 
 
-def error_covariance(s: Setup, P: Array, corrections: Array) -> Array:
-    """C after a measurement. `corrections` is a running mean of d dᵀ, for the d that each step adds to f(x)."""
-    rest = s.C_floor + scaled(corrections, s.C_reach)
-    C = scaled(P + P.T, s.calibration) / 2 + rest
+def remembered(s: Setup, recent: Array, d: Array) -> Array:
+    """With one more correction d, which is what a step adds to f(x).
+
+    It holds the mean of d dᵀ over about five steps, which shows a burst. Then come the mean log of the position's |d|²
+    over up to fifty, which shows how rough the track is whatever its bursts, and the count of those steps.
+    """
+    outer, level, count = recent[:-2], recent[-2], np.minimum(recent[-1] + 1, 47)
+    size = np.log(np.sum(d[s.position] * d[s.position]) + s.C_level[0]) - s.C_level[1]
+    return np.append(outer + (np.outer(d, d).ravel() - outer) / 5, [level + (size - level) / (count + 3), count])
+
+
+def error_covariance(s: Setup, P: Array, recent: Array) -> Array:
+    """C after a measurement."""
+    roughness = np.exp(s.C_level[2] * recent[-2])
+    rest = roughness * s.C_floor + scaled(recent[:-2].reshape(P.shape), s.C_reach)
+    C = roughness * scaled(P + P.T, s.calibration) / 2 + rest
     C = np.where(is_positive_definite(C), C, rest)
     return C + np.diag(np.diag(C)) / 500  # one wild correction must not make two errors seem the same
 
@@ -144,8 +156,8 @@ def coasted(s: Setup, x: Array, memory: Array, control: Array, steps: float | No
     """The memory with C' = F C Fᵀ + Q."""
     if s.C_floor is None:
         return memory
-    (own, C, corrections), F = unpacked(s, memory), motion_matrix(s, x, control, steps)
-    return packed(s, own, F @ C @ F.T + process_noise(s, s.C_Q, steps), corrections)
+    (own, C, recent), F = unpacked(s, memory), motion_matrix(s, x, control, steps)
+    return packed(s, own, F @ C @ F.T + process_noise(s, s.C_Q, steps), recent)
 
 
 def shown(s: Setup, P: Array, memory: Array) -> Array:
@@ -155,13 +167,13 @@ def shown(s: Setup, P: Array, memory: Array) -> Array:
     return np.where(C.any(), C, s.C_first)  # the memory is empty until a track starts
 
 
-def packed(s: Setup, own: Array, C: Array, corrections: Array) -> Array:
-    return own if s.C_floor is None else np.concatenate([own, C.ravel(), corrections.ravel()])
+def packed(s: Setup, own: Array, C: Array, recent: Array) -> Array:
+    return own if s.C_floor is None else np.concatenate([own, C.ravel(), recent])
 
 
 def unpacked(s: Setup, memory: Array) -> tuple[Array, Array, Array]:
-    C, corrections = memory[s.memory_size :].reshape(2, len(s.F), len(s.F))
-    return memory[: s.memory_size], C, corrections
+    end = s.memory_size + s.F.size
+    return memory[: s.memory_size], memory[s.memory_size : end].reshape(s.F.shape), memory[end:]
 
 
 def scaled(P: Array, factors: Array) -> Array:
@@ -299,8 +311,8 @@ def correct(s: Setup, x: Array, P: Array, memory: Array, z: Array, seen: Array, 
     x, P, K, H = updated(s, x, P, z, seen, u, R)
     if s.C_floor is None:
         return x, P, memory
-    own, C, corrections = unpacked(s, memory)
-    return x, P, packed(s, own, joseph(C, K * seen, H, s.C_R), corrections)
+    own, C, recent = unpacked(s, memory)
+    return x, P, packed(s, own, joseph(C, K * seen, H, s.C_R), recent)
 
 
 def updated(s: Setup, x: Array, P: Array, z: Array, seen: Array, u: Array, R: Array) -> tuple[Array, ...]:

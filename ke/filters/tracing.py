@@ -143,8 +143,8 @@ def _loaded(text: str) -> Scope:
 def _shapes(system: "System", memory_size: int) -> dict[str, Shape]:
     n, m, k = system.n, system.m, system.k
     vectors = {"x": n, "push": n, "z": m, "seen": m, "u": k, "control": k, "memory": memory_size}
-    vectors["target"] = len(system.position)
-    matrices = dict.fromkeys(("P", "P0", "C", "corrections"), (n, n)) | {"R": (m, m)}
+    vectors |= {"target": len(system.position), "recent": second_size(n) - n * n}
+    matrices = dict.fromkeys(("P", "P0", "C"), (n, n)) | {"R": (m, m)}
     return {**{name: (size,) for name, size in vectors.items()}, **matrices}
 
 

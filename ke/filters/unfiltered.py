@@ -12,7 +12,7 @@ import numpy as np
 def approximate(F, H, Q, R, x, P, z, memory, *, seen):
     # What is measured is given out as it was last measured. The rest, such as the velocity, is that of a Kalman
     # filter, whose distance from the measurement waits in memory.
-    G = np.linalg.pinv(H)
+    G = np.array({})  # pinv(H)
     latest = G @ np.where(seen, z, H @ x)
     x = x + memory
 """
@@ -39,4 +39,5 @@ def can_go_unfiltered(system: System) -> bool:
 
 
 def unfiltered(kf: Fitted) -> Fitted:
-    return replace(kf.uncalibrated(), source=_SOURCES[kf.task], memory_size=kf.system.n)
+    G = [[int(value) if value.is_integer() else value for value in row] for row in kf.system.pinv_H.round(15).tolist()]
+    return replace(kf.uncalibrated(), source=_SOURCES[kf.task].format(G), memory_size=kf.system.n)
