@@ -22,7 +22,7 @@ class Plain:
 
     @cached_property
     def choice(self) -> str:
-        return list(self.errors)[simplest(list(self.errors.values()), self.held_out.clearly_beats)]
+        return list(self.errors)[simplest(list(self.errors.values()), self.held_out.is_worth_more)]
 
     def is_beaten_by(self, errors: Errors) -> bool:
         return all(self.held_out.clearly_beats(errors, own) for own in self.errors.values())

@@ -24,11 +24,13 @@ class WinnerSelection(Callback):
         ] = []  # smallest first; they may have left the islands, which rank by train error
         self._runner_up: Finalist | None = None  # the best of those that do not qualify
         self._examined: set[int] = set()
-        self._earlier: list[Candidate] = []  # the winner in a checkpoint before format 3
+        self._waiting: list[Candidate] = []  # picked to be examined, when the run was stopped
 
     def on_train_batch_end(self, trainer: Trainer, search: Any, *args: Any) -> None:
         """Puts the best filter so far in every checkpoint."""
         with contextlib.suppress(Interrupted):  # the iteration is saved first, and then the run stops
+            self._examine(search)
+            self._pick(search)
             self._examine(search)
         search.adopt(self._winner(search), self._runner_up)
 
@@ -39,12 +41,12 @@ class WinnerSelection(Callback):
 
     def on_fit_end(self, trainer: Trainer, search: Any) -> None:
         """Polishes the winner of a run that was stopped before polishing, and is resumed with no budget left."""
-        if search.verdict.get("id") and "departures" not in search.verdict:
+        if "departures" not in search.verdict and (search.verdict.get("id") or self._waiting):
             search.prepare()
             self._polish(search)
 
-    def _examine(self, search: Any) -> None:
-        """Gathers the evidence on the most promising members that are new."""
+    def _pick(self, search: Any) -> None:
+        """The most promising members that are new."""
         held_out, winner = search.held_out, self._winner(search)
         steps = len(held_out.train.rows), len(held_out.validation.rows)
 
@@ -54,10 +56,15 @@ class WinnerSelection(Callback):
         rival = winner.candidate if winner else search.start
         members = [member for member in search.population.members() if member.id and member.id not in self._examined]
         members = [m for m in members if error(m) < error(rival) * (1.02 if m.size < rival.size else 1)]
-        chosen = self._earlier + sorted(members, key=lambda member: (error(member), member.id))[:_EXAMINED]
-        outcomes = search.workers.map(Evaluator.examined, [(member,) for member in chosen])
-        self._examined, self._earlier = self._examined | {member.id for member in chosen}, []
-        for member, outcome in zip(chosen, outcomes, strict=True):
+        self._waiting = sorted(members, key=lambda member: (error(member), member.id))[:_EXAMINED]
+        self._examined |= {member.id for member in self._waiting}
+
+    def _examine(self, search: Any) -> None:
+        if not self._waiting:
+            return
+        outcomes = search.workers.map(Evaluator.examined, [(member,) for member in self._waiting])
+        members, self._waiting = self._waiting, []
+        for member, outcome in zip(members, outcomes, strict=True):
             if not isinstance(outcome, Finalist) or outcome.failure:
                 search.population.remove(member, search.start)
             elif search.plain.is_beaten_by(outcome.errors):
@@ -75,8 +82,7 @@ class WinnerSelection(Callback):
 
     def _polish(self, search: Any) -> None:
         with contextlib.suppress(Interrupted):  # the cycle is saved first, and then the run stops
-            if self._earlier:
-                self._examine(search)
+            self._examine(search)
             best = self._winner(search)
             winner, costs = Polisher(search.workers, search.start, search.plain).polish(best) if best else (None, [])
             search.adopt(winner, self._runner_up)
@@ -90,7 +96,7 @@ class WinnerSelection(Callback):
             "finalists": list(map(saved, self._finalists)),
             "runner_up": self._runner_up and saved(self._runner_up),
             "examined": sorted(self._examined),
-            "champion": self._earlier[0].to_dict() if self._earlier else None,
+            "waiting": [member.to_dict() for member in self._waiting],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -100,4 +106,5 @@ class WinnerSelection(Callback):
         self._finalists = [loaded(*saved) for saved in state.get("finalists", [])]
         self._runner_up = loaded(*state["runner_up"]) if state.get("runner_up") else None
         self._examined = set(state.get("examined", []))
-        self._earlier = [Candidate.from_dict(state["champion"])] if (state["champion"] or {}).get("id") else []
+        earlier = [state["champion"]] if state.get("champion") else []  # the winner so far, before format 3
+        self._waiting = [Candidate.from_dict(saved) for saved in state.get("waiting", earlier) if saved["id"]]

@@ -22,7 +22,7 @@ from ke.filters.tracing import shared_graph
 _SAMPLE, _ITERATIONS = 2000, 30
 _FREEDOM = 5  # of the Student-t likelihood, so that a few wild steps do not decide the shape
 _FEWEST_STARTS, _FEWEST_COASTING = 50, 20
-_MISSES, _FEWEST_MISSES = 0.05, 0.035
+_MISSES, _WIDEST = 0.05, 1.12
 
 
 def calibrated(fitted: Fitted, dataset: Dataset, least_squares: Parameters, engine: EngineName = "auto") -> Fitted:
@@ -84,7 +84,8 @@ class _Steps:
     def shortfall(self, C: Tensor, components: list[int] | None = None) -> float:
         """The factor that C lacks for its gate on these components, by default the position.
 
-        The gate errs on the wide side by the standard error of its share, which matters where units are few.
+        The gate errs on the wide side by the standard error of its share, which matters where units are few. That is
+        bounded, or with heavy tails a few more steps would widen it many times.
         """
         components = components or self.position
         squares = mahalanobis(self.errors[:, components], C[:, components][:, :, components])[0]
@@ -93,8 +94,9 @@ class _Steps:
         weights, units = self.weights[known][order], self._units[known][order]
         weights = weights / weights.sum()
         misses = (weights.cumsum(0) <= _MISSES).double() - _MISSES
-        allowed = max(_MISSES - units.bincount(weights * misses).norm().item(), _FEWEST_MISSES)
-        return squares[weights.cumsum(0) > allowed][0].item() / gate(len(components))
+        allowed = _MISSES, _MISSES - units.bincount(weights * misses).norm().item()
+        exact, wide = (squares[weights.cumsum(0) > share][0].item() for share in allowed)
+        return min(wide, _WIDEST * exact) / gate(len(components))
 
 
 class _Shape:

@@ -159,7 +159,7 @@ class HeldOut:
         return gain_over(ours, theirs).low > _MARGIN and (_gains(ours[last], theirs[last]) > 0).mean() >= _LIKELY
 
     def is_worth_more(self, ours: Errors, theirs: Errors) -> bool:
-        """Between two filters that are both safe to ship, a large gain need only be likely.
+        """Between two plain filters, or two that clearly beat those, a large gain need only be likely.
 
         With a handful of bursts, halving the error on them could never be clear.
         """

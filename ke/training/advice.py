@@ -57,7 +57,7 @@ def advice(
 def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
     choice, held = recommendation["choice"], "checkpoints/best.ckpt"
     if choice == "discovered":
-        found = f"Ship the filter that {recommendation['proposer']} found, in {held}"
+        found = f"Ship the filter that {ascii(recommendation['proposer'])[1:-1]} found, in {held}"
         return f"{found}: it clearly beats every plain filter on held-out data."
     if choice == "obs":
         text = "Ship no filter: none clearly beats the raw measurements on held-out data."

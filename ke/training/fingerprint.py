@@ -36,7 +36,9 @@ class Fingerprint:
         parts |= {"the model": system.model_meaning, "the angles": system.state_periods + system.measurement_periods}
         for name, tracks in splits.items():
             arrays = {"track lengths": tracks.lengths, "readings": tracks.observations, "truth": tracks.states}
-            for kind, array in (arrays | {"times": tracks.dt, "inputs": tracks.inputs}).items():
+            for kind, array in (
+                arrays | {"times": tracks.dt, "inputs": tracks.inputs, "groups": tracks.groups}
+            ).items():
                 parts[f"the {kind} of {name}"] = array
                 if kind in _ROUNDED and array is not None and not benchmark.bit_exact:
                     sketches[f"the {kind} of {name}"] = _sketch(array)

@@ -35,6 +35,7 @@ def check_contents(checkpoint: dict[str, Any], part: dict[str, Any]) -> None:
     _require(all(isinstance(name, str) and name.isprintable() for name in names), "a name in it is not a line of text")
     sketches = part.get("sketches", {}).values()
     _require(all(sketch.shape == SKETCH_SHAPE for sketch in sketches), "its record of the data has the wrong shape")
+    _check_recommendation(part.get("recommendation", {}))
     _require("kf" in part["filters"], "it lacks the Kalman filter")
     for name, saved in part["filters"].items():
         fitted = _checked_filter(saved)
@@ -57,6 +58,20 @@ def check_candidates(checkpoint: dict[str, Any], system: System) -> None:
                     checks.parse(value["source"])
                 except Refused as refusal:
                     raise Refused(f"{refusal.reason} (in a candidate of the checkpoint)", refusal.line) from None
+
+
+def _check_recommendation(saved: dict[str, Any]) -> None:
+    """Its words and numbers are put into sentences."""
+    if not saved:
+        return
+    held_out, runner_up = saved["held_out"], saved.get("runner_up")
+    words = [held_out["unit"], saved["proposer"] if saved["choice"] == "discovered" else ""]
+    numbers = [held_out["units"], held_out["cross_validated"], *held_out["rmse"].values()]
+    if runner_up:
+        words.append(runner_up["versus"])
+        numbers += [runner_up[name] for name in ("id", "gain", "low", "high")]
+    plain = all(isinstance(word, str) for word in words) and np.isfinite(numbers).all()
+    _require(bool(plain) and saved["choice"] in ("obs", "kf", "okf", "discovered"), "its recommendation is not one")
 
 
 def _checked_filter(saved: dict[str, Any]) -> Fitted:

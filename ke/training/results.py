@@ -20,14 +20,15 @@ PLAIN = ("obs", "kf", "okf")  # what needs no search, from simple to complex
 def score_rows(dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
     """A row for `obs` and one for each method's estimates, compared with the reference method's.
 
-    Where a plain filter beats the reference, a gain over that would flatter, so `over_plain` has the one that counts.
+    Where a simpler filter beats the reference, a gain over that would flatter, so `over_plain` has the one that counts.
     """
     if not len(dataset.rows):
         raise InputError("the test split has no step with a known true position")
     units = units_of(dataset)
     outcomes = {"obs": Estimates(dataset.latest_measurements()), **outcomes}
     errors = {name: dataset.squared_errors(value.x) for name, value in outcomes.items() if isinstance(value, Estimates)}
-    plain = min((name for name in (reference, *PLAIN) if name in errors), key=lambda name: errors[name].sum().item())
+    simpler = [name for name in reversed(PLAIN[: PLAIN.index(reference) + 1]) if name in errors]
+    plain = min(simpler, key=lambda name: errors[name].sum().item())
     rows: dict[str, Row] = {}
     for name, outcome in outcomes.items():
         if isinstance(outcome, Refused):
@@ -36,7 +37,7 @@ def score_rows(dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], re
         row: Row = summarize(errors[name], units)
         if reference in errors and name not in (reference, "obs"):
             row |= {"versus": reference, **compare(errors[name], errors[reference], units)}
-        if name not in PLAIN and plain != reference:
+        if name not in simpler and plain != reference:
             row["over_plain"] = {"versus": plain, **compare(errors[name], errors[plain], units)}
         row["quantiles"] = quantiles(errors[name])
         if outcome.P is not None:
