@@ -74,8 +74,8 @@ def _check_recovery(dataset: Dataset, errors: Tensor, kalman: Tensor) -> None:
     lost = []
     for i, length in enumerate(dataset.tracks.lengths.tolist()):
         early, late = (track == i) & (time < false_rows(length)), (track == i) & (time > 2 * length / 3)
-        if early.any() and late.any():
-            lost.append(bool(errors[late].median() > max(kalman[early].median() / 9, 4 * kalman[late].median())))
+        if early.any() and late.any() and kalman[late].median() < (near := kalman[early].median() / 9):
+            lost.append(bool(errors[late].median() > max(near, 4 * kalman[late].median())))
     if sum(lost) > len(lost) / 4:
         raise RuledOut(f"{FALSE_START}: it does not find the target again")
 

@@ -34,7 +34,7 @@ def test_the_walk_from_a_log_to_a_filter(tmp_path, monkeypatch, capsys):
     Path("problem.yaml").write_text(blocks("own-data.md", "yaml")[0])
     run_commands("own-data.md")
 
-    note, header = blocks("own-data.md", "text")[:2]
+    note, _, header = blocks("own-data.md", "text")[:3]
     assert " ".join(note.split()) in capsys.readouterr().out
     rows = json.loads(Path("runs/own/results.json").read_text())["rows"]
     assert rows["oke"]["rmse"] < rows["okf"]["rmse"] < rows["obs"]["rmse"]

@@ -31,6 +31,14 @@ def _polar_noise(cursor: Cursor, name: str) -> None:
     )
 
 
+def _polar_start(cursor: Cursor, name: str) -> None:
+    """A track starts from one measurement, so its first covariance has that sensor's shape too."""
+    sight, started = _vector(cursor, "distance"), cursor.remember(1, scalar=True)
+    shape = f"stretch({sight.text}, {cursor.one()}, {cursor.one()} * {length_factor(cursor, sight)})"
+    position = cursor.blocks.spatial["n"][0]
+    cursor.add(f"if {started} == 0:\n    {name} = transformed({name}, {shape}, {position})\n    {started} = 1")
+
+
 def _manoeuvre_noise(cursor: Cursor, name: str) -> None:
     """A target speeds up by one amount, and turns by another."""
     stretched(cursor, name, _vector(cursor, "speed"), cursor.one(), cursor.one(), cursor.blocks.spatial["n"])
@@ -43,10 +51,11 @@ def _lasting_manoeuvre(cursor: Cursor, name: str) -> None:
     cursor.add(f"{name}[{speed.block}] += stretch({speed.text}, {cursor.zero()}, {cursor.zero()}) @ {recent}")
 
 
-_F, _Q, _R, _X = 0, 2, 3, 4
+_F, _Q, _R, _X, _P = 0, 2, 3, 4, 5
 RECIPES = [
     Recipe(distrust, _R, _R, r"R \* surprise", 2.5),
     Recipe(_polar_noise, _R, _R, r"R, stretch\([xz](\[(POS|SEEN)\])?,", 3),
+    Recipe(_polar_start, _P, _P, r"\] == 0:", 2),
     Recipe(_manoeuvre_noise, _Q, _Q, r"Q, stretch\(x\[VEL\]", 2),
     Recipe(_lasting_manoeuvre, _X, _F, r"@ memory", 1.5),
     Recipe(pull, _X, _R, r"P\[:, VEL\]", 1),
