@@ -18,6 +18,7 @@ KEPT = sorted((Path(__file__).parent / "kept").glob("*/*.ckpt"))
 RUNS = sorted((Path(__file__).parent / "kept").glob("*/runs/*"))
 CLASSES = {"kf": KF, "okf": OKF, "ke": Search, "oke": Search}
 BOAT = Path(__file__).parent / "kept" / "format-2" / "boat"  # with a model, inputs, angles and uneven time
+WALK = Path(__file__).parent / "kept" / "format-3" / "walk"  # with groups, held values and a second covariance
 
 
 def rmses(folder):
@@ -68,3 +69,21 @@ def test_a_kept_run_with_a_model_needs_only_its_log(method, tmp_path, monkeypatc
     main(["fit", "--ckpt_path", last, *["--trainer.max_epochs", "2"] * (method != "okf")])
     assert rmses(Path(method)).keys() == expected.keys()
     assert rmses(Path(method))["okf"] == pytest.approx(expected["okf"], rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["raw", "okf", pytest.param("found", marks=pytest.mark.slow)])
+def test_a_kept_run_gives_its_covariance_and_its_recommendation(name, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(shutil.copytree(WALK, tmp_path / "walk"))
+    last, kept = f"{name}/checkpoints/last.ckpt", json.loads((WALK / name / "results.json").read_text())
+    main(["test", "--ckpt_path", last, "--out", "again", "--trainer.logger", "false"])
+    again = json.loads(Path("again/results.json").read_text())
+    assert rmses(Path("again")) == pytest.approx(rmses(WALK / name), rel=1e-8)
+    assert again["rows"][kept["method"]]["covariance"] == pytest.approx(kept["rows"][kept["method"]]["covariance"])
+    ours, theirs = again["recommendation"], kept["recommendation"]
+    assert (ours["choice"], ours["held_out"]) == (theirs["choice"], theirs["held_out"])
+    assert ours["gain"] == pytest.approx(theirs["gain"], abs=1e-8)
+    if name == "found":
+        main(["report", name])
+        assert "Ship the filter" in Path(name, "report.html").read_text()
+        main(["fit", "--ckpt_path", last, "--trainer.max_epochs", "2"])
+        assert json.loads(Path(name, "results.json").read_text())["recommendation"]["choice"] == "discovered"

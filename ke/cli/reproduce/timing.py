@@ -52,7 +52,7 @@ def _ways_to_run(module: FilterModule, dataset: Dataset) -> Iterator[tuple[str, 
     if fitted is None:
         yield "torch", functools.partial(module.estimates, module.method)
         return
-    runners = fitted.runner(dataset, "auto"), fitted.runner(dataset, "torch")
+    runners = fitted.uncalibrated().runner(dataset, "auto"), fitted.uncalibrated().runner(dataset, "torch")
     for name, runner in {runner.name: runner for runner in runners}.items():
         yield name, functools.partial(runner.estimate, parameters=fitted.parameters)
 

@@ -62,13 +62,13 @@ SOURCES = {
     "our names": "class Filter:\n    gain = 1.5\ndef advance(a):\n    return a * Filter.gain\nState = Tracker = 2\n"
     + kalman_with("R = advance(R) * State", '"""two\nlines"""'),
     "builtins": "def len(a):\n    return 3\nfrom copy import copy\nrange = 0.5\n"
-    + kalman_with("R = R * len(R) * range"),
-    "another np": "import math as np\nimport numpy\n" + KALMAN[18:].replace("np.linalg", "numpy.linalg"),
+    + kalman_with("R = R * len(R) * range").replace("len(x)", "6"),
+    "another np": "import math as np\nimport numpy\n" + KALMAN[18:].replace("np.", "numpy."),
     "no imports": "SCALE = np.sqrt(math.pi)\n" + kalman_with("R = R * SCALE")[18:],
     "future": '"""Text first."""\nfrom __future__ import annotations\n' + kalman_with("a: np.ndarray[1, 2, 3] = 1"),
     "future in a line": "from __future__ import annotations; GAIN = 2\n" + kalman_with("R = R * GAIN"),
-    "early annotation": "class A:\n    def same(self) -> A:\n        return self\n" + kalman_with("A().same()"),
-    "class reads global": "legs = 2\nclass A:\n    legs = 3\n    legs = legs + 1\n" + kalman_with("R = R * A.legs"),
+    "early annotation": "class B:\n    def same(self) -> B:\n        return self\n" + kalman_with("B().same()"),
+    "class reads global": "legs = 2\nclass B:\n    legs = 3\n    legs = legs + 1\n" + kalman_with("R = R * B.legs"),
     "settings": "import warnings\nwarnings.simplefilter('ignore')\nnp.seterr(all='ignore')\n" + KALMAN[18:],
     "warnings": "import warnings\n" + kalman_with("warnings.warn('hello')", "a = np.log(0 * x)"),
     "empty mean": kalman_with("a = np.mean(y[y > 1e9])"),

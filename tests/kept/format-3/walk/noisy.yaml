@@ -1,0 +1,7 @@
+track: walker
+group: day
+time: t
+truth: [x]
+motion: constant_velocity
+observed: [noisy]
+held: [noisy]
