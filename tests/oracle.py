@@ -32,7 +32,9 @@ def run(function, system, task, noise, measurements, memory_size=8):
         x, P = F @ x, F @ P @ F.T + Q
     estimates = [x]
     for z in measurements[1:]:
-        if np.isnan(z).any():
+        if parameters[-1].name == "seen":
+            x, P, *memory = function(F, np.array(system.H), Q, R, x, P, np.nan_to_num(z), *memory, seen=~np.isnan(z))
+        elif np.isnan(z).any():
             x, P = F @ x, F @ P @ F.T + Q
         else:
             H = observation_matrix(system, z)

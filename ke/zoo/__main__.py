@@ -23,6 +23,8 @@ def add(name: str, run: Path, folder: Path = FOLDER) -> None:
     results = json.loads((run / "results.json").read_text(encoding="utf-8"))
     if not (fitted.second and "winner" in results) or results["command"].startswith("python train.py test"):
         raise InputError(f"the results in {run} are not those of a search by this version")
+    if results["recommendation"].get("gain", -1) < 0:
+        raise InputError(f"the filter in {run} loses to a plain one on test")
     keys = "benchmark", "task", "method", "proposer", "command", "data", "rows", "recommendation"
     saved = {key: results[key] for key in keys}
     saved |= {"source": fitted.source, "memory_size": fitted.memory_size, "calibration": list(fitted.calibration or ())}
@@ -38,6 +40,8 @@ def _list() -> None:
     print("| name | filter | RMSE | best plain alternative | gain | 90% interval |\n|---|---|---|---|---|---|")
     for name in names():
         saved = entry(name)
+        if "recommendation" not in saved:  # an entry of your own, by an earlier version
+            continue
         advice, rmse = saved["recommendation"], saved["rows"][saved["method"]]["rmse"]
         gain = "{versus} | {gain:.1%} | {low:.1%} to {high:.1%}".format(**advice)
         print(f"| `{name}` | {advice['choice']} | {rmse:.4g} | {gain} |")

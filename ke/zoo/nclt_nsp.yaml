@@ -2,65 +2,111 @@ benchmark: nclt
 task: nsp
 method: oke
 proposer: symbolic
-command: python train.py fit --method oke --benchmark nclt --task nsp --data.path data/NCLT --seed 1 --out runs/nclt_nsp
+command: python train.py fit --benchmark nclt --task nsp --data.path data/NCLT --model.candidate_budget 1 --out runs/nclt_nsp
 data: 'NCLT at 1 Hz, too few drives to split by drive, so 2012-01-08 and 2012-11-16 cut in time: the first 60% trains, the next 20% validates and the last 20% tests.'
 rows:
-  obs: {rmse: 135.90755727084428, stderr: 47.34393219192635, mean_error: 18.07961583302059}
-  kf: {rmse: 154.4317710164848, stderr: 52.7350123247745, mean_error: 31.474364685657648, versus: okf, gain: 0.006981484116007963, z: 0.3332560612962747}
-  okf: {rmse: 155.51751407073064, stderr: 51.085923863116136, mean_error: 40.650281772599214}
-  oke: {rmse: 17.584267518468486, stderr: 5.232471236430276, mean_error: 8.360454139680538, versus: okf, gain: 0.8869306288520596, z: 1.5200268237101835, proposer: symbolic}
+  obs:
+    rmse: 135.90755727084428
+    stderr: 70.53086969151545
+    mean_error: 18.07961583302059
+    quantiles: {'0.1': 1.4550034048504792, '0.25': 2.470490193074595, '0.5': 4.007048693954747, '0.75': 5.588756751921852, '0.9': 8.65681125674644, '0.95': 27.482734114952454, '0.99': 50.306355480988394}
+  kf:
+    rmse: 154.43177101648476
+    stderr: 76.33489609489978
+    mean_error: 31.474364685657648
+    versus: okf
+    gain: 0.0
+    z: null
+    quantiles: {'0.1': 2.1721716149261856, '0.25': 4.291783595488411, '0.5': 7.351988583904189, '0.75': 12.735049736878622, '0.9': 21.97770993019462, '0.95': 88.15597014336608, '0.99': 694.1349923555033}
+    covariance: {nees: 291.0565739185074, in_gate: 0.818359375, indefinite: 0.0}
+  okf:
+    rmse: 154.43177101648476
+    stderr: 76.33489609489978
+    mean_error: 31.474364685657648
+    quantiles: {'0.1': 2.1721716149261856, '0.25': 4.291783595488411, '0.5': 7.351988583904189, '0.75': 12.735049736878622, '0.9': 21.97770993019462, '0.95': 88.15597014336608, '0.99': 694.1349923555033}
+    covariance: {nees: 0.385747436978926, in_gate: 0.982421875, indefinite: 0.0}
+    choice: 'has the noise of kf, as fitting more does not clearly help: its held-out RMSE is 612.1, and that of full matrices 300.9'
+    own_covariance: {nees: 291.0565739185074, in_gate: 0.818359375, indefinite: 0.0}
+  oke:
+    rmse: 135.90755727084428
+    stderr: 70.53086969151545
+    mean_error: 18.07961583302059
+    versus: okf
+    gain: 0.1199507952522485
+    z: 1.1999791460825628
+    over_plain: {versus: obs, gain: 0.0, z: 0.7318442490164864}
+    quantiles: {'0.1': 1.4550034048504792, '0.25': 2.470490193074595, '0.5': 4.007048693954747, '0.75': 5.588756751921852, '0.9': 8.65681125674644, '0.95': 27.482734114952454, '0.99': 50.306355480988394}
+    covariance: {nees: 0.19948265997086848, in_gate: 0.9921875, indefinite: 0.0}
+    own_covariance: {nees: 242.8111863177918, in_gate: 0.95361328125, indefinite: 0.0}
+    proposer: null
+recommendation:
+  choice: obs
+  held_out:
+    rmse: {obs: 216.32616349240178, kf: 612.0533626249758, okf: 612.0533626249758}
+    units: 19
+    unit: blocks of time
+    cross_validated: true
+  versus: kf
+  gain: 0.11995079525224872
+  low: 0.09845711045392302
+  high: 0.810990782137723
+  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured.', 'On test the raw measurements
+      have an RMSE of 135.9. The gain over the best plain alternative, the textbook Kalman filter (kf), is +12.0% (90% interval +9.8% to +81.1%) across 19 blocks of time.', 'What limits it: the worst 2%
+      of the steps hold 100% of the squared error. The choice rests on 19 blocks of time; more could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
 source: |
   import numpy as np
 
-  POS, VEL = slice(0, 2), slice(2, 4)
 
-
-  def stretch(v, along, across):
-      return across * np.eye(len(v)) + (along - across) * np.outer(v, v) / (v @ v + 1e-12)
-
-
-  def transformed(C, A, *blocks):
-      M = np.eye(len(C))
-      for block in blocks:
-          M[block, block] = A
-      return M @ C @ M.T
-
-
-  def approximate(F, H, Q, R, x, P, z, memory):
-      y = z - H @ x
-      R = transformed(R, stretch(y, 0.6278, 1.297), POS)
-      S = H @ P @ H.T + R
-      K = P @ H.T @ np.linalg.inv(S)
-      recent_surprise = 1 + 0.2001 * memory[0]
-      miss = 1 + 1.165 * recent_surprise ** 9.315e-07 * recent_surprise ** 0.002137 * np.sum(y ** 2) / np.trace(S)
-      y = y * 0.6009 * miss ** -0.6346
-      x = x + K @ y
-      P = P - K @ (H @ P)
-      speed = 1 + 0.08994 * np.sum(x[VEL] ** 2) / np.trace(Q[VEL, VEL])
-      memory[1:3] += (y - memory[1:3]) / (1 + 1.412 * speed ** -0.003115)
-      x[POS] += stretch(x[VEL], 0.06119, 0.2595) @ memory[1:3]
-      x[POS] += 0.5114 * y
+  def approximate(F, H, Q, R, x, P, z, memory, *, seen):
+      # What is measured is given out as it was last measured. The rest, such as the velocity, is that of a Kalman
+      # filter, whose distance from the measurement waits in memory.
+      G = np.array([[1, 0], [0, 1], [0, 0], [0, 0]])  # pinv(H)
+      latest = G @ np.where(seen, z, H @ x)
+      x = x + memory
+      K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R) * seen
+      x = x + K @ (z - H @ x)
+      A = np.eye(len(x)) - K @ H
+      P = A @ P @ A.T + K @ R @ K.T
       x = F @ x
-      Q = transformed(Q, stretch((K @ y)[VEL], 0.6889, 0.2257), POS, VEL)
-      Q = transformed(Q, stretch(x[VEL], 1.128, 0.1935), POS, VEL)
       P = F @ P @ F.T + Q
-      memory[0] += (y @ np.linalg.solve(S, y) - memory[0]) / (1 + 2.999)
-      return x, P, memory
-memory_size: 8
-calibration: [12.045199952990918, 1.8690046878125939, 9.251594631957598, 2.2335518196101973]
+      memory = G @ H @ x - latest
+      return x - memory, P, memory
+memory_size: 4
+calibration: [0.854257542310132, 0.4101268336214389, 0.7165495954528887, 0.6768266930189948]
 Q:
-- [0.01554462709639652, -0.0007612182406546655, 0.0008451002487580777, 0.00327949465022382]
-- [-0.0007612182406546655, 0.01457887562980977, 0.0008009198467747316, 0.002611320216958587]
-- [0.0008451002487580777, 0.0008009198467747316, 0.0009515096935332844, 0.0030895504216213237]
-- [0.00327949465022382, 0.002611320216958587, 0.0030895504216213237, 0.0154303150030635]
+- [0.01462454136205123, 0.0005441712499686767, 0.009678371205322335, 0.0002353463173256798]
+- [0.0005441712499686767, 0.016163596446134243, 0.00041694284776416524, 0.009763148523308321]
+- [0.009678371205322335, 0.00041694284776416524, 0.019027356594186428, 0.0006582015501055425]
+- [0.0002353463173256798, 0.009763148523308321, 0.0006582015501055425, 0.019498180829115697]
 R:
-- [56.410886052831636, -15.643676439157305]
-- [-15.643676439157305, 231.1485397156532]
+- [209.49271165574908, 387.83288725467764]
+- [387.83288725467764, 855.4514042204052]
 P0:
-- [8.46842673325471, -5.424978649580475, 0.002906097634342507, 0.0007009765848267074]
-- [-5.424978649580475, 4.516770942011878, -0.002694769828255461, -0.000636787281349239]
-- [0.002906097634342507, -0.002694769828255461, 1.8596304744758425e-06, 3.9143538720907437e-07]
-- [0.0007009765848267074, -0.000636787281349239, 3.9143538720907437e-07, 2.8705600717860023e-07]
+- [8.430874740583684, -5.426261095885268, 0.0028813998258507274, 0.0007003211469785001]
+- [-5.426261095885268, 4.528915805294475, -0.0026862588545991982, -0.0006382676188050213]
+- [0.0028813998258507274, -0.0026862588545991982, 1.6522115747677192e-06, 3.8983240429623996e-07]
+- [0.0007003211469785001, -0.0006382676188050213, 3.8983240429623996e-07, 9.210231788760699e-08]
+model_constants: []
+C_floor:
+- [35.277468767051644, -7.3301795752892565, -0.5750608370660791, -0.1990295699823873]
+- [-7.3301795752892565, 16.1395051031772, -0.28393146215802384, -0.3245327236712878]
+- [-0.5750608370660791, -0.28393146215802384, 0.19303139221344429, 0.10463399782301795]
+- [-0.1990295699823873, -0.3245327236712878, 0.10463399782301795, 0.25809743998922957]
+C_reach: [5.219682028976059, 4.063659157216391, 9.186954312533253, 11.997956974564138]
+C_level: [0.43276945895705476, 0.2296915798538438, 0.24260865020151548]
+C_first:
+- [207.9858759142494, 309.0476630494783, 2.102431577112201, 0.8330289971939617]
+- [309.0476630494783, 698.8806505745634, 0.5537876506483598, 1.3868036172169784]
+- [2.102431577112201, 0.5537876506483598, 0.6492674185870075, 0.05998647646418371]
+- [0.8330289971939617, 1.3868036172169784, 0.05998647646418371, 0.8483797380515407]
+C_Q:
+- [0.8279732902282831, 0.030600998183787437, 0.5442548089285079, 0.013234495996359119]
+- [0.030600998183787437, 0.9124099385377967, 0.023446419354033864, 0.5490221878627402]
+- [0.5442548089285079, 0.023446419354033864, 1.0710675798946456, 0.03701339319286927]
+- [0.013234495996359119, 0.5490221878627402, 0.03701339319286927, 1.0975707125938616]
+C_R:
+- [209.7042994407668, 387.83288725467764]
+- [387.83288725467764, 856.3154103003037]
 F:
 - [1.0, 0.0, 1.0, 0.0]
 - [0.0, 1.0, 0.0, 1.0]
@@ -70,4 +116,12 @@ H:
 - [1.0, 0.0, 0.0, 0.0]
 - [0.0, 1.0, 0.0, 0.0]
 position: [0, 1]
-doppler: false
+dt: 1.0
+floating: []
+model: ''
+inputs: []
+state_periods: []
+measurement_periods: []
+input_periods: []
+state_centres: []
+example: []

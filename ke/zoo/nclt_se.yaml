@@ -2,63 +2,113 @@ benchmark: nclt
 task: se
 method: oke
 proposer: symbolic
-command: python train.py fit --method oke --benchmark nclt --task se --data.path data/NCLT --seed 1 --out runs/nclt_se_1
+command: python train.py fit --benchmark nclt --task se --data.path data/NCLT --out runs/nclt_se
 data: 'NCLT at 1 Hz, too few drives to split by drive, so 2012-01-08 and 2012-11-16 cut in time: the first 60% trains, the next 20% validates and the last 20% tests.'
 rows:
-  obs: {rmse: 135.95544306462386, stderr: 48.83357870443081, mean_error: 17.622407296584274}
-  kf: {rmse: 153.04794705580485, stderr: 52.420087917211895, mean_error: 30.563054169266948, versus: okf, gain: -0.21619849468224062, z: -1.1566777526504246}
-  okf: {rmse: 125.84125677263899, stderr: 40.48723575312646, mean_error: 39.38772980733394}
-  oke: {rmse: 107.28942851616145, stderr: 37.492444711425094, mean_error: 22.55977353330846, versus: okf, gain: 0.14742246487569377, z: 1.9330504280642886, proposer: symbolic}
+  obs:
+    rmse: 135.95544306462386
+    stderr: 70.5390869259562
+    mean_error: 17.622407296584274
+    quantiles: {'0.1': 1.2528061969232713, '0.25': 2.0476406003511975, '0.5': 3.3843906110366175, '0.75': 4.988309487692217, '0.9': 8.07582695079416, '0.95': 27.441751597376186, '0.99': 49.548880798149014}
+  kf:
+    rmse: 153.04794705580485
+    stderr: 76.18450827148594
+    mean_error: 30.563054169266948
+    versus: okf
+    gain: 0.0
+    z: null
+    quantiles: {'0.1': 2.0537348347842133, '0.25': 4.03662961247444, '0.5': 6.812861798146503, '0.75': 11.922122576447594, '0.9': 21.73020155483509, '0.95': 87.0470101184257, '0.99': 717.1886077806289}
+    covariance: {nees: 354.097949230052, in_gate: 0.8154296875, indefinite: 0.0}
+  okf:
+    rmse: 153.04794705580485
+    stderr: 76.18450827148594
+    mean_error: 30.563054169266948
+    quantiles: {'0.1': 2.0537348347842133, '0.25': 4.03662961247444, '0.5': 6.812861798146503, '0.75': 11.922122576447594, '0.9': 21.73020155483509, '0.95': 87.0470101184257, '0.99': 717.1886077806289}
+    covariance: {nees: 0.3432698132187837, in_gate: 0.984375, indefinite: 0.0}
+    choice: 'has the noise of kf, as fitting more does not clearly help: its held-out RMSE is 606.2, and full matrices spoil the state'
+    own_covariance: {nees: 354.097949230052, in_gate: 0.8154296875, indefinite: 0.0}
+  oke:
+    rmse: 135.95544306462386
+    stderr: 70.5390869259562
+    mean_error: 17.622407296584274
+    versus: okf
+    gain: 0.11168071391998924
+    z: 1.178125824213389
+    over_plain: {versus: obs, gain: 0.0, z: 0.6980120984083368}
+    quantiles: {'0.1': 1.2528061969232713, '0.25': 2.0476406003511975, '0.5': 3.3843906110366175, '0.75': 4.988309487692217, '0.9': 8.07582695079416, '0.95': 27.441751597376186, '0.99': 49.54888079814904}
+    covariance: {nees: 0.23354487035542282, in_gate: 0.9892578125, indefinite: 0.0}
+    own_covariance: {nees: 303.1497182060651, in_gate: 0.9501953125, indefinite: 0.0}
+    proposer: null
+recommendation:
+  choice: obs
+  held_out:
+    rmse: {obs: 216.24377377521114, kf: 606.2102953737323, okf: 606.2102953737323}
+    units: 19
+    unit: blocks of time
+    cross_validated: true
+  runner_up: {id: 231, versus: obs, gain: 0.8933576301401396, low: -0.04636054267287015, high: 0.9513720827236873}
+  versus: kf
+  gain: 0.11168071391998968
+  low: 0.09338124856825236
+  high: 0.8013512712469144
+  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured. The search''s best, attempt 231,
+      gains +89.3% (90% interval -4.6% to +95.1%) there over obs.', 'On test the raw measurements have an RMSE of 136. The gain over the best plain alternative, the textbook Kalman filter (kf), is +11.2%
+      (90% interval +9.3% to +80.1%) across 19 blocks of time.', 'What limits it: the worst 2% of the steps hold 100% of the squared error. The choice rests on 19 blocks of time; more could show a smaller
+      gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
 source: |
   import numpy as np
 
-  POS, VEL = slice(0, 2), slice(2, 4)
 
-
-  def transformed(C, A, *blocks):
-      M = np.eye(len(C))
-      for block in blocks:
-          M[block, block] = A
-      return M @ C @ M.T
-
-
-  def stretch(v, along, across):
-      return across * np.eye(len(v)) + (along - across) * np.outer(v, v) / (v @ v + 1e-12)
-
-
-  def approximate(F, H, Q, R, x, P, z, memory):
+  def approximate(F, H, Q, R, x, P, z, memory, *, seen):
+      # What is measured is given out as it was last measured. The rest, such as the velocity, is that of a Kalman
+      # filter, whose distance from the measurement waits in memory.
+      G = np.array([[1, 0], [0, 1], [0, 0], [0, 0]])  # pinv(H)
+      latest = G @ np.where(seen, z, H @ x)
+      x = x + memory
       x = F @ x
-      y = z - H @ x
-      memory[0] += (y[1] ** 2 / R[1, 1] - memory[0]) / (1 + 3.64)
-      recent_channel_miss = 1 + 0.313 * memory[0]
-      Q = transformed(Q, stretch(x[VEL], 2.48 * recent_channel_miss ** 0.688, 1.22), POS, VEL)
       P = F @ P @ F.T + Q
-      doubt = 1 + 0.0994 * np.trace(P[VEL, VEL]) / np.trace(Q[POS, POS])
-      R = transformed(R, 1.36 * doubt ** -1.3, 0)
-      channel_miss = 1 + 0.609 * y[0] ** 2 / R[0, 0]
-      R = R * (0.866 * channel_miss ** 1.28)
-      distance = 1 + 0.732 * np.sum(x[POS] ** 2) / np.trace(Q[POS, POS])
-      R = transformed(R, stretch(x[POS], 0.889, 1.63 * distance ** 0.0324), POS)
-      S = H @ P @ H.T + R
-      K = P @ H.T @ np.linalg.inv(S)
-      x = x + K @ y
-      P = P - K @ (H @ P)
-      return x, P, memory
-memory_size: 8
-calibration: [2.9634452483953546, 1.273223682886854, 0.9213448962202376, 0.6135121992180617]
+      K = P @ H.T @ np.linalg.inv(H @ P @ H.T + R) * seen
+      x = x + K @ (z - H @ x)
+      A = np.eye(len(x)) - K @ H
+      P = A @ P @ A.T + K @ R @ K.T
+      memory = G @ H @ x - latest
+      return x - memory, P, memory
+memory_size: 4
+calibration: [0.8866366737315285, 0.3886702510541914, 0.6795792090761369, 0.6330102427941182]
 Q:
-- [0.021378640240743183, 0.0005706759306199319, 0.007325709114702124, -0.008752735324059242]
-- [0.0005706759306199319, 0.004614906774622223, -0.004573376445173847, 0.00842186940914475]
-- [0.007325709114702124, -0.004573376445173847, 0.015460076146040372, -0.017117292129030855]
-- [-0.008752735324059242, 0.00842186940914475, -0.017117292129030855, 0.04391444651684445]
+- [0.01462454136205123, 0.0005441712499686767, 0.009678371205322335, 0.0002353463173256798]
+- [0.0005441712499686767, 0.016163596446134243, 0.00041694284776416524, 0.009763148523308321]
+- [0.009678371205322335, 0.00041694284776416524, 0.019027356594186428, 0.0006582015501055425]
+- [0.0002353463173256798, 0.009763148523308321, 0.0006582015501055425, 0.019498180829115697]
 R:
-- [153.28685226196214, 163.9391234928703]
-- [163.9391234928703, 214.1537057351581]
+- [209.49271165574908, 387.83288725467764]
+- [387.83288725467764, 855.4514042204052]
 P0:
-- [8.439447973623666, -5.426600675314568, 0.0028814632298916404, 0.0007003300478522782]
-- [-5.426600675314568, 4.53395749631426, -0.00268643420409344, -0.0006383040703816633]
-- [0.0028814632298916404, -0.00268643420409344, 1.8442085931701596e-06, 3.8984137355555986e-07]
-- [0.0007003300478522782, -0.0006383040703816633, 3.8984137355555986e-07, 2.8717917966754407e-07]
+- [8.430874740583684, -5.426261095885268, 0.0028813998258507274, 0.0007003211469785001]
+- [-5.426261095885268, 4.528915805294475, -0.0026862588545991982, -0.0006382676188050213]
+- [0.0028813998258507274, -0.0026862588545991982, 1.6522115747677192e-06, 3.8983240429623996e-07]
+- [0.0007003211469785001, -0.0006382676188050213, 3.8983240429623996e-07, 9.210231788760699e-08]
+model_constants: []
+C_floor:
+- [33.740329775744144, -6.944811780982068, -0.6174211323580556, -0.2398108366263151]
+- [-6.944811780982068, 14.078799919240732, -0.2677212586776723, -0.39331062325358046]
+- [-0.6174211323580556, -0.2677212586776723, 0.17465542500486048, 0.10897275859701729]
+- [-0.2398108366263151, -0.39331062325358046, 0.10897275859701729, 0.2545916802362355]
+C_reach: [5.811929733889709, 3.78214323378637, 8.866664382784514, 12.520788761137235]
+C_level: [0.4327708490537834, 0.2292193390400955, 0.2413386477637768]
+C_first:
+- [207.9858759142494, 309.0476630494783, 2.102431577112201, 0.8330289971939617]
+- [309.0476630494783, 698.8806505745634, 0.5537876506483598, 1.3868036172169784]
+- [2.102431577112201, 0.5537876506483598, 0.6492674185870075, 0.05998647646418371]
+- [0.8330289971939617, 1.3868036172169784, 0.05998647646418371, 0.8483797380515407]
+C_Q:
+- [1.472367854075137, 0.05441712499686767, 0.9678371205322336, 0.02353463173256798]
+- [0.05441712499686767, 1.622519807216643, 0.041694284776416526, 0.9763148523308322]
+- [0.9678371205322336, 0.041694284776416526, 1.9046574240868672, 0.06582015501055424]
+- [0.02353463173256798, 0.9763148523308322, 0.06582015501055424, 1.9517873992674124]
+C_R:
+- [209.7042994407668, 387.83288725467764]
+- [387.83288725467764, 856.3154103003037]
 F:
 - [1.0, 0.0, 1.0, 0.0]
 - [0.0, 1.0, 0.0, 1.0]
@@ -68,4 +118,12 @@ H:
 - [1.0, 0.0, 0.0, 0.0]
 - [0.0, 1.0, 0.0, 0.0]
 position: [0, 1]
-doppler: false
+dt: 1.0
+floating: []
+model: ''
+inputs: []
+state_periods: []
+measurement_periods: []
+input_periods: []
+state_centres: []
+example: []
