@@ -41,8 +41,8 @@ def advice(
     if ours is None:
         return recommendation | {"text": ["Ship nothing yet: the filter that was chosen fails on the test split."]}
     others = [name for name in PLAIN if name in errors and name != choice]
-    # okf may have kept the noise of kf, and is then no alternative to it.
-    others = [name for name in others if not torch.allclose(errors[name], ours, rtol=1e-9, atol=0)] or others
+    if choice == "kf" and torch.equal(errors.get("okf", ours), ours):  # okf has kept its noise, so it is no alternative
+        others = ["obs"]
     versus, units = min(others, key=lambda name: errors[name].sum().item()), Units(dataset)
     gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]))
     text = [_what_to_ship(recommendation, method), _gain(gain, ours, versus, units, choice)]

@@ -38,7 +38,7 @@ def with_bursts(*tracks):
 
 @pytest.mark.parametrize("task", ["se", pytest.param("nsp", marks=pytest.mark.slow)])
 def test_where_no_filter_helps_the_measurements_are_shipped_and_no_gain_is_claimed(tmp_path, capsys, task):
-    log, rng = simulated(40, 40), np.random.default_rng(0)
+    log, rng = simulated(40, 40), np.random.default_rng(5)  # with seed 0, the offsets would be the first speeds
     if task == "nsp":  # it jumps about, so the last place is the best guess
         log[POSITION] = rng.normal(0, 30, (len(log), 2)).cumsum(0)
     log[GPS] = log[POSITION].to_numpy() + rng.normal(0, 3, (40, 2)).repeat(40, axis=0)

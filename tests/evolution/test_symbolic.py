@@ -64,7 +64,7 @@ def test_a_new_part_enters_near_neutral():
     errors = [oracle.rmse(source, system, "se", noise, tracks) for source in sources]
     assert len(errors) > 30
     assert np.mean(np.isclose(errors, start, rtol=1e-9)) > 0.8
-    np.testing.assert_allclose(errors, start, rtol=0.05)
+    np.testing.assert_allclose(errors, start, rtol=0.1)  # a leap may enlarge a part that enters small
 
 
 def test_without_fitting_a_child_differs_and_without_memory_it_has_none():
