@@ -47,7 +47,7 @@ def test_where_no_filter_helps_the_measurements_are_shipped_and_no_gain_is_claim
     rows = results["rows"]
     assert results["recommendation"]["choice"] == "obs" and rows["oke"]["rmse"] == pytest.approx(rows["obs"]["rmse"])
     assert "Ship no filter" in printed and "drift slowly" in printed
-    assert abs(results["recommendation"]["gain"]) < 0.01 and "gain over kf" not in printed
+    assert abs(rows["oke"].get("over_plain", rows["oke"])["gain"]) < 0.01 and "gain over kf" not in printed
     assert all(
         sentence[:60] in (tmp_path / "run/report.html").read_text()
         for sentence in results["recommendation"]["text"][1:2]
