@@ -52,7 +52,7 @@ def test_where_no_filter_helps_the_measurements_are_shipped_and_no_gain_is_claim
         sentence[:60] in (tmp_path / "run/report.html").read_text()
         for sentence in results["recommendation"]["text"][1:2]
     )
-    track = log[log.run == "run 0"]
+    track = log[log.run == log.groupby("run").x.std().idxmax()]
     estimates = ke.load(tmp_path / "run/checkpoints/best.ckpt").run(track[GPS])
     np.testing.assert_allclose(estimates[:, :2], track[GPS].ffill())
     if task == "se":

@@ -84,7 +84,7 @@ def main():
     steps = parser.parse_args().steps
     torch.set_num_threads(1)
     found = zoo._fitted("lidar_se")
-    measurements, kalman = clean_log(found, steps), replace(found, source=KALMAN_STEP["se"])
+    measurements, kalman = clean_log(found, steps), replace(found.uncalibrated(), source=KALMAN_STEP["se"])
     baseline = in_filterpy(Filter(kalman), measurements)
     rows = {"Kalman | filterpy": baseline}
     for name, fitted in {"Kalman": kalman, "`lidar_se`": found}.items():
