@@ -2,20 +2,26 @@
 
 import struct
 
+import llvmlite.binding as llvm
+
 from ke.engines.fused.tape import Tape, Value
 
-LANES = 4
+LANES = 8 if llvm.get_host_cpu_features().get("avx512f") else 4
 VECTOR = f"<{LANES} x double>"
 MASK = f"<{LANES} x i1>"
+BUFFERS = 5
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"absolute": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
+# Beside sums and products, what needs no library, with the number of its operands.
+INLINE = {"where": 3, **dict.fromkeys(["divide", "maximum", "minimum", *_COMPARISONS], 2)}
+INLINE |= dict.fromkeys(["sign", *_INTRINSICS], 1)
 Store = tuple[int, int, Value]  # buffer, slot, what to put there
 
 
-def kernel(tape: Tape, stores: list[Store], buffers: int, has_fma: bool) -> str:
-    """IR for a function `kernel` of `buffers` pointers. All loads precede all stores, so it can update in place."""
-    writer = _Writer(tape, has_fma)
+def kernel(tape: Tape, stores: list[Store], has_fma: bool) -> str:
+    """All loads precede all stores, so it can update in place."""
+    writer = Writer(tape, has_fma)
     for value in tape.needed(value for _, _, value in stores):
         if tape.operands(value):
             writer.compute(value)
@@ -25,23 +31,29 @@ def kernel(tape: Tape, stores: list[Store], buffers: int, has_fma: bool) -> str:
             f"%s{i} = getelementptr {VECTOR}, ptr %b{buffer}, i64 {slot}",
             f"store {VECTOR} {result}, ptr %s{i}, align 8",
         ]
-    pointers = ", ".join(f"ptr %b{i}" for i in range(buffers))
-    helpers = "".join(
-        f"declare {VECTOR} @lanes.{name}({', '.join([VECTOR] * arity)}) nounwind\n"
-        for name, arity in sorted(writer.libm)
-    )
-    return f"define void @kernel({pointers}) nounwind {{\n" + "\n".join(writer.lines) + "\nret void\n}\n" + helpers
+    helpers = "".join(f"declare {VECTOR} @lanes.{name}({VECTOR}, {VECTOR}) nounwind\n" for name in sorted(writer.libm))
+    return function([*writer.lines, "ret void"]) + helpers
+
+
+def function(lines: list[str]) -> str:
+    """IR for `kernel`, which takes its own program, scratch space and the buffers. Only bytecode needs the first two."""
+    pointers = ", ".join(f"ptr %b{i}" for i in range(BUFFERS))
+    return f"define void @kernel(ptr %program, ptr %scratch, {pointers}) nounwind {{\n" + "\n".join(lines) + "\n}\n"
+
+
+def library_name(op: str) -> str:
+    return {"power": "pow"}.get(op, op.replace("arc", "a"))
 
 
 def splat(number: float) -> str:
     return f"splat (double 0x{struct.pack('>d', number).hex()})"
 
 
-class _Writer:
+class Writer:
     def __init__(self, tape: Tape, has_fma: bool) -> None:
         self.tape, self.has_fma = tape, has_fma
         self.lines: list[str] = []
-        self.libm: set[tuple[str, int]] = set()
+        self.libm: set[str] = set()
         self._vectors: dict[Value, str] = {}
         self._masks: dict[Value, str] = {}
 
@@ -90,11 +102,15 @@ class _Writer:
     def expression(self, op: str, a: str, b: str = "", c: str = "") -> str:
         if op in _ARITHMETIC:
             return self.let(f"{_ARITHMETIC[op]} {VECTOR} {a}, {b}")
+        if op == "where":
+            return self.select(self.compare("une", a, splat(0.0)), b, c)
+        if op in _COMPARISONS:
+            return self.select(self.compare(_COMPARISONS[op], a, b), splat(1.0), splat(0.0))
         if op == "negative":
             return self.let(f"fneg {VECTOR} {a}")
         if op in ("fma", "fnma"):
             a = self.expression("negative", a) if op == "fnma" else a
-            if self.has_fma:  # explicit, so that optimized and unoptimized code round alike
+            if self.has_fma:  # explicit, so that bytecode and machine code round alike
                 return self.call(f"llvm.fma.v{LANES}f64", a, b, c)
             return self.expression("add", self.expression("multiply", a, b), c)
         if op in _INTRINSICS:
@@ -105,6 +121,5 @@ class _Writer:
         if op == "sign":
             positive = self.select(self.compare("ogt", a, splat(0.0)), splat(1.0), a)
             return self.select(self.compare("olt", a, splat(0.0)), splat(-1.0), positive)
-        name, args = {"power": "pow"}.get(op, op.replace("arc", "a")), (a, b) if b else (a,)
-        self.libm.add((name, len(args)))
-        return self.call(f"lanes.{name}", *args)
+        self.libm.add(library_name(op))
+        return self.call(f"lanes.{library_name(op)}", a, b or a)

@@ -119,11 +119,13 @@ class _Pass:
             inputs = np.concatenate([shared, layout.rows[layout.offsets[:-1], 1:]], 1)
             self._start = TorchStart(engine.recurrence.start, engine.torch_inputs, inputs, gradient)
         self._kernels: list[int] = []
+        self._slots = 0
         jobs = (engine.start, 1, blocks), (engine.step, 1 + len(engine.start.hazards), len(layout.rows))
         with _compiling:
             for kernels, first_hazard, rows in jobs:
-                self._kernels.append(kernels.forward(first_hazard).address(rows))
-                self._kernels.append(kernels.backward(engine.shielded).address(rows) if gradient else 0)
+                for kernel in kernels.forward(first_hazard), kernels.backward(engine.shielded) if gradient else None:
+                    self._kernels.append(kernel.address(rows) if kernel else 0)
+                    self._slots = max(self._slots, kernel.slots if kernel else 0)
 
     def new_history(self) -> np.ndarray:
         return np.empty((self._layout.longest + 1, self._size, LANES))
@@ -136,11 +138,12 @@ class _Pass:
             self._scan(block, block + 1, history)
 
     def _scan(self, begin: int, end: int, history: np.ndarray) -> None:
-        layout = self._layout
+        layout, scratch = self._layout, np.empty((self._slots + 1, LANES))
         jit.scan(
             *(*self._kernels, begin, end, layout.offsets.ctypes.data, self._parameters.ctypes.data),
             *(layout.rows.ctypes.data, layout.rows.shape[1], history.ctypes.data, self._size),
             *(self.totals.ctypes.data, 2, self.adjoints.ctypes.data, self.adjoints.shape[1]),
+            scratch.ctypes.data + -scratch.ctypes.data % (8 * LANES),  # so that no vector spans two cache lines
         )
 
     def scan_all(self) -> None:

@@ -31,7 +31,7 @@ class Compiled:
         target, cpu, features = _host()
         machine = target.create_target_machine(cpu=cpu, features=features, opt=int(optimize), jit=True)
         for function in re.findall(r"^declare .* @lanes\.(\w+)", ir, re.MULTILINE):
-            _load(function)
+            library_function(function)
         # A context never frees its constants, so each function gets its own.
         self._context = llvm.create_context()
         self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(ir, self._context), machine)
@@ -44,19 +44,20 @@ class Compiled:
 
 
 @functools.cache
-def _load(function: str) -> Compiled:
+def library_function(function: str) -> Compiled:
     compiled = Compiled(libm.library(function), f"lanes.{function}", optimize=True)
     llvm.add_symbol(f"lanes.{function}", compiled.address)
     return compiled
 
 
 # For each block in [begin, end): run forward through its rows, keeping every carry, and then backward. The first row
-# has the kernels of the start, whose carry is the first of `history`.
+# has the kernels of the start, whose carry is the first of `history`. A kernel is a program that begins with the
+# address of its function, which gets that program, the scratch space and these buffers:
 #     forward(parameters, row, carry, totals, next carry)      backward(parameters, row, carry, adjoints)
 _SCAN = f"""
 define void @scan(ptr %start, ptr %start_backward, ptr %step, ptr %step_backward, i64 %begin, i64 %end, ptr %offsets,
                   ptr %parameters, ptr %rows, i64 %row_size, ptr %history, i64 %carry_size,
-                  ptr %totals, i64 %totals_size, ptr %adjoints, i64 %adjoints_size) {{
+                  ptr %totals, i64 %totals_size, ptr %adjoints, i64 %adjoints_size, ptr %scratch) {{
 entry:
   %value_only = icmp eq ptr %step_backward, null
   br label %block
@@ -80,7 +81,8 @@ ahead:
   %row_slot = mul i64 %t, %row_size
   %row = getelementptr {VECTOR}, ptr %rows, i64 %row_slot
   %next = getelementptr {VECTOR}, ptr %carry, i64 %carry_size
-  call void %forward(ptr %parameters, ptr %row, ptr %carry, ptr %total, ptr %next)
+  %run_forward = load ptr, ptr %forward, align 4
+  call void %run_forward(ptr %forward, ptr %scratch, ptr %parameters, ptr %row, ptr %carry, ptr %total, ptr %next)
   %more = icmp ne i64 %t1, %last
   br i1 %more, label %ahead, label %turn
 turn:
@@ -92,7 +94,8 @@ back:
   %s = phi ptr [%carry, %turn], [%s1, %back]
   %earlier = icmp ne ptr %s, %history
   %backward = select i1 %earlier, ptr %step_backward, ptr %start_backward
-  call void %backward(ptr %parameters, ptr %r, ptr %s, ptr %adjoint)
+  %run_backward = load ptr, ptr %backward, align 4
+  call void %run_backward(ptr %backward, ptr %scratch, ptr %parameters, ptr %r, ptr %s, ptr %adjoint, ptr null)
   %r1 = getelementptr {VECTOR}, ptr %r, i64 %row_back
   %s1 = getelementptr {VECTOR}, ptr %s, i64 %carry_back
   br i1 %earlier, label %back, label %block_done
@@ -104,4 +107,4 @@ done:
 }}
 """
 _scan = Compiled(_SCAN, "scan", optimize=True)
-scan = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 16)(_scan.address)  # releases the GIL
+scan = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 17)(_scan.address)  # releases the GIL

@@ -5,31 +5,37 @@ import math
 import numpy as np
 
 from ke.engines.fused import codegen, jit
+from ke.engines.fused.bytecode import bytecode
 from ke.engines.fused.lowering import lower
 from ke.engines.fused.tape import ZERO, Tape, Value
 from ke.language.graph import Graph, Shape
 
-PARAMETERS, ROW, CARRY, RESULTS, NEXT = range(5)  # the buffers
+PARAMETERS, ROW, CARRY, RESULTS, NEXT = range(codegen.BUFFERS)  # the buffers
 Fields = tuple[tuple[str, Shape], ...]  # what a buffer holds, in order
-# Optimizing takes about as long as unoptimized code loses on this many rows; both grow with the code's length.
-_OPTIMIZE_AFTER_ROWS = 100_000
+# Each stage takes about as long as the one before loses on this many rows; both grow with the code's length.
+_COMPILE_AFTER_ROWS, _OPTIMIZE_AFTER_ROWS = 25_000, 300_000
 _LONGEST_STEP = 30_000  # scalar operations; beyond that, compiling takes many seconds
 
 
 class Kernel:
-    """Compiled quickly at first, and again with optimization once it has run enough to repay that."""
+    """Bytecode at first, then machine code, then optimized machine code, each once it has run enough to repay that."""
 
-    def __init__(self, ir: str) -> None:
-        self._ir = ir
-        self._rows = 0
-        self._compiled: dict[bool, jit.Compiled] = {}
+    def __init__(self, tape: Tape, stores: list[codegen.Store]) -> None:
+        self._tape, self._stores, self._rows = tape, stores, 0
+        self._stages: dict[int, tuple[np.ndarray, jit.Compiled | None]] = {}  # another thread may still run an old one
+        self.slots = 0  # of scratch space
 
     def address(self, rows: int) -> int:
+        """Of the program, for that many more rows."""
         self._rows += rows
-        optimize = self._rows > _OPTIMIZE_AFTER_ROWS
-        if optimize not in self._compiled:
-            self._compiled[optimize] = jit.Compiled(self._ir, "kernel", optimize)
-        return self._compiled[optimize].address
+        stage = (self._rows > _COMPILE_AFTER_ROWS) + (self._rows > _OPTIMIZE_AFTER_ROWS)
+        if stage not in self._stages and stage:
+            compiled = jit.Compiled(codegen.kernel(self._tape, self._stores, jit.has_fma()), "kernel", stage > 1)
+            self._stages[stage] = np.array([compiled.address], np.uint64), compiled
+        elif stage not in self._stages:
+            program, self.slots = bytecode(self._tape, self._stores)
+            self._stages[stage] = program, None
+        return self._stages[stage][0].ctypes.data
 
 
 class Kernels:
@@ -56,7 +62,7 @@ class Kernels:
             total = t("add", total, t("where", self._running, self._loss, ZERO))
             failure = t("where", failure, failure, t("multiply", now, self._running))
             stores = [(RESULTS, 0, total), (RESULTS, 1, failure), *((NEXT, *pair) for pair in enumerate(self._after))]
-            self._forward = self._kernel(stores, 5)
+            self._forward = Kernel(t, stores)
         return self._forward
 
     def backward(self, shielded: bool) -> Kernel:
@@ -68,7 +74,7 @@ class Kernels:
             inputs = dict.fromkeys(self._before, ZERO) | dict(zip(self._parameters, loads[size:], strict=True))
             adjoints = self.tape.gradient(seeds, inputs, shielded)
             stores = [(RESULTS, slot, value) for slot, value in enumerate(adjoints) if value != loads[slot]]
-            self._backward[shielded] = self._kernel(stores, 4)
+            self._backward[shielded] = Kernel(self.tape, stores)
         return self._backward[shielded]
 
     def _loads(self, buffer: int, fields: Fields) -> dict[str, np.ndarray]:
@@ -77,9 +83,6 @@ class Kernels:
             slots = range(first, first := first + math.prod(shape))
             loads[name] = np.array([self.tape.emit("load", buffer, slot) for slot in slots], int).reshape(shape)
         return loads
-
-    def _kernel(self, stores: list[codegen.Store], buffers: int) -> Kernel:
-        return Kernel(codegen.kernel(self.tape, stores, buffers, jit.has_fma()))
 
 
 def _flat(arrays: dict[str, np.ndarray]) -> list[Value]:

@@ -109,8 +109,8 @@ _VECTORIZED = {"exp": _exp("%a0"), "log": _LOG, "pow": _POW}
 def _function(name: str, arity: int) -> str:
     slow = f"%slow = call {VECTOR} @slow.{name}({_arguments(arity)})"
     if name not in _VECTORIZED:
-        return f"{_head(f'lanes.{name}', arity)}\n{slow}\nret {VECTOR} %slow\n}}"
-    return f"""{_head(f"lanes.{name}", arity)}{_VECTORIZED[name]}
+        return f"{_head(f'lanes.{name}', 2)}\n{slow}\nret {VECTOR} %slow\n}}"
+    return f"""{_head(f"lanes.{name}", 2)}{_VECTORIZED[name]}
 %flags = bitcast {MASK} %{name}.odd to i{LANES}
 %ordinary = icmp eq i{LANES} %flags, 0
 br i1 %ordinary, label %quick, label %careful
@@ -124,6 +124,6 @@ ret {VECTOR} %mixed
 
 
 def library(name: str) -> str:
-    """A module that defines `lanes.<name>`."""
+    """A module that defines `lanes.<name>`. It always takes two vectors, so that bytecode can call any alike."""
     arity = 2 if name in ("pow", "atan2", "fmod") else 1
     return f"{_lane_by_lane(name, arity)}\n{_function(name, arity)}\n"

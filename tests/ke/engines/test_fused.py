@@ -1,4 +1,5 @@
 import ctypes
+import itertools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 import torch
 
 from ke.data.lidar import Lidar
-from ke.engines.fused import codegen, jit
+from ke.engines.fused import codegen
+from ke.engines.fused.kernels import Kernel
 from ke.engines.fused.tape import Tape
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
@@ -14,21 +16,33 @@ from ke.filters.fitted import Fitted
 from ke.filters.live import Filter
 from ke.filters.noise import least_squares
 from ke.filters.runner import Runner
+from ke.language.graph import ELEMENTWISE
 from tests.problems import kalman_with, ragged
 
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -3.0, 1e-310, 1e305, 709.0, -740.0, 800.0, np.inf, -np.inf, np.nan, 8.0]
 
 
-def compiled(op, *arguments):
+def compiled(op, *arguments, rows=30_000):
+    """By machine code, or with few rows by bytecode."""
     tape = Tape()
     result = tape(op, *(tape.emit("load", i, 0) for i in range(len(arguments))))
-    ir = codegen.kernel(tape, [(len(arguments), 0, result)], len(arguments) + 1, jit.has_fma())
-    code = jit.Compiled(ir, "kernel", optimize=False)
-    function = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * (len(arguments) + 1))(code.address)
+    kernel = Kernel(tape, [(len(arguments), 0, result)])
+    program, scratch = kernel.address(rows), np.empty((10, codegen.LANES))
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_size_t] * 7)(ctypes.c_size_t.from_address(program).value)
     buffers = [*map(np.ascontiguousarray, arguments), np.empty_like(arguments[0])]
     for start in range(0, len(buffers[0]), codegen.LANES):
-        function(*(buffer[start:].ctypes.data for buffer in buffers))
+        pointers = [buffer[start:].ctypes.data for buffer in buffers]
+        function(program, scratch.ctypes.data, *pointers, *[0] * (5 - len(pointers)))
     return buffers[-1]
+
+
+@pytest.mark.parametrize("op", ELEMENTWISE)
+def test_bytecode_gives_the_bits_of_machine_code(op):
+    arity = getattr(ELEMENTWISE[op], "nin", 3)
+    arguments = np.array(list(itertools.product([*SPECIAL[:14], 0.3, 7.7], repeat=3))).T[:arity]
+    by_bytecode, by_machine = compiled(op, *arguments, rows=1), compiled(op, *arguments)
+    np.testing.assert_array_equal(by_bytecode, by_machine)
+    assert (np.signbit(by_bytecode) == np.signbit(by_machine))[~np.isnan(by_machine)].all()
 
 
 @pytest.mark.parametrize("op", ["exp", "log", "power", "maximum", "minimum", "sign"])
@@ -46,10 +60,11 @@ def test_vector_functions_match_numpy_on_ordinary_and_special_numbers(op):
 
 
 def test_whole_powers_are_exact():
-    assert compiled("power", np.array([2.0, 10, 3, 7]), np.array([3.0, 2, 4, 1])).tolist() == [8, 100, 81, 7]
+    assert compiled("power", np.array([2.0, 10, 3, 7] * 2), np.array([3.0, 2, 4, 1] * 2))[:4].tolist() == [8, 100, 81, 7]
 
 
-def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
+def test_the_result_is_the_same_on_any_number_of_threads_and_at_every_stage(monkeypatch):
+    monkeypatch.setattr("ke.engines.fused.kernels._OPTIMIZE_AFTER_ROWS", 60_000)
     benchmark = Lidar(validation_tracks=1, test_tracks=1)
     system, tracks = benchmark.system, benchmark.splits.train
     engine = Runner(kalman_with("R = R * (1 + y @ y) ** 0.1"), Dataset(system, "se", tracks))
@@ -62,7 +77,7 @@ def test_the_result_is_the_same_on_any_number_of_threads_and_after_optimizing():
     finally:
         torch.set_num_threads(threads)
     assert len(results) == 1
-    assert set(engine.engine(dataset.conditions).step.forward(1)._compiled) == {False, True}
+    assert set(engine.engine(dataset.conditions).step.forward(1)._stages) == {0, 1, 2}
 
 
 @pytest.mark.parametrize("name", ["fused", "torch"])
