@@ -7,13 +7,14 @@ them in one order. So a seed decides the result, whatever the ranks and workers,
 import functools
 import hashlib
 import itertools
+import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 
 from evolution.candidate import Attempt, Candidate, Family
 from evolution.counters import Counters
-from evolution.evaluator import Assessment, Evaluator, Hopeless, digest
+from evolution.evaluator import Assessment, Evaluator, Hopeless, Terms, digest
 from evolution.population import Population
 from evolution.proposers.base import Parent, Reply, Request
 from evolution.sampler import Sampler
@@ -21,9 +22,10 @@ from evolution.weaknesses import weaknesses
 from evolution.workers import Workers, as_they_finish, results
 from ke.errors import Refused
 from ke.filters.parameters import Parameters
+from ke.training.advice import FROM_TEXTBOOK
 
 _HOPELESS_RATIO = 3  # a child with this many times the start's error on the probe tracks is not fitted
-_REFUSALS_SHOWN = 3
+_PROGRESS = 0.001  # the gain in fitness over its parent that a child must be on course for, to be fitted to the end
 _BEHAVIOURS_SENT = 2000
 
 Outcome = Assessment | Refused | None  # None for a source that is empty or was seen before
@@ -59,9 +61,10 @@ class Breeder:
         # If parameters nearer to least squares do as well, they give new structures a much better start.
         if self.sampler.problem.fitted:
             plain = evaluator.draft(start.source, evaluator.least_squares(start.capacity), start.capacity)
-            near = evaluator.fitted(plain, effort=3)
-            draft = near if evaluator.rmse(near, evaluator.train) < 1.002 * start.train_rmse else draft
-            draft = plain if evaluator.robust else draft  # noise that was fitted to outliers suits no better filter
+            if evaluator.robust:  # noise that was fitted to outliers suits no better filter
+                draft = plain
+            elif evaluator.rmse(near := evaluator.fitted(plain, effort=3), evaluator.train) < 1.002 * start.train_rmse:
+                draft = near
         return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
     def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
@@ -71,14 +74,16 @@ class Breeder:
             self.counters.charge(reply)
             self.population.children[family.parents[0].id] += max(len(reply.sources), 1)
             author, parents = reply.proposer or self.sampler.proposer.name, [parent.id for parent in family.parents]
-            for source, outcome in itertools.zip_longest(reply.sources or [""], outcomes):
+            for source, outcome, edits in itertools.zip_longest(reply.sources or [""], outcomes, reply.edits):
                 attempt = Attempt(self.counters.attempts + 1, cycle, family.island, author, parents, source)
-                attempt.reason = None if source else reply.problem
+                attempt.reason, attempt.edits = None if source else reply.problem, edits
                 self._admit(attempt, family.parents, outcome)
 
     def plant(self, sources: dict[str, str]) -> list[Attempt]:
         """Adds seed filters, keyed by author, as children of the start, on one island after another."""
-        outcomes = self.ranks.deal(list(sources.values()), lambda own: results(self._assess(own, self.start)))
+        outcomes = self.ranks.deal(
+            list(sources.values()), lambda own: results(self._assess(own, self.start, math.inf, {}))
+        )
         attempts = [
             Attempt(i + 1, 0, i % len(self.population.islands), author, source=source)
             for i, (author, source) in enumerate(sources.items())
@@ -91,67 +96,71 @@ class Breeder:
         self, families: Sequence[Family], ahead: Sequence[Family]
     ) -> list[tuple[Reply, list[Outcome]]]:
         replies = self.sampler.ask([self._request(family) for family in (*families, *ahead)])[: len(families)]
-        jobs = {i: self._assess(reply.sources, families[i].parents[0]) for i, reply in as_they_finish(replies)}
+        jobs, begun = {}, dict[tuple[str, int], Future[Outcome]]()
+        for i, reply in as_they_finish(replies):
+            parent = families[i].parents[0]
+            jobs[i] = self._assess(reply.sources, parent, self.population.fitness(parent) * (1 - _PROGRESS), begun)
         return [(reply.result(), results(jobs[i])) for i, reply in enumerate(replies)]
 
     def _request(self, family: Family) -> Request:
         best = min(family.parents, key=lambda parent: parent.train_rmse)
-        parents = tuple(Parent(parent.source, parent.train_rmse) for parent in family.parents)
+        parents = tuple(Parent(parent.source, parent.train_rmse, parent.parameters) for parent in family.parents)
         weak = self._weaknesses(best) if self.sampler.proposer.reads_feedback else ""
-        return Request(parents, self.children, family.seed, weak, family.refusals)
+        return Request(parents, self.children, family.seed, weak, family.refusals, family.history, family.payoffs)
 
-    def _assess(self, sources: Sequence[str], parent: Candidate) -> list[Future[Outcome]]:
+    def _assess(
+        self, sources: Sequence[str], parent: Candidate, rival: float, begun: dict[tuple[str, int], Future[Outcome]]
+    ) -> list[Future[Outcome]]:
+        """Islands that share a parent may write the same child, which is then in `begun`."""
         # Known behaviours only spare a worker from fitting a duplicate, so sending the latest is enough.
-        latest = set(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
-        settings = (
-            parent.parameters if parent.id else self._first_parameters,
+        latest = frozenset(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
+        noise, problem = parent.parameters if parent.id else self._first_parameters, self.sampler.problem
+        limits = problem.max_lines, problem.max_operations, self._bound
+        cheap = parent if self.sampler.proposer.cheap and rival < math.inf else None
+        terms = Terms(
+            noise,
             parent.capacity,
-            self.sampler.problem.max_lines,
-            self._bound,
+            *limits,
             latest,
+            rival,
+            self.population.parsimony,
+            cheap,
         )
         skipped: Future[Outcome] = Future()
         skipped.set_result(None)
-        return [
-            self.workers.submit(Evaluator.assess, source, *settings)
-            if source and digest(source) not in self.counters.behaviours
-            else skipped
-            for source in sources
-        ]
+        for source in sources:
+            if source and digest(source) not in self.counters.behaviours and (source, parent.id) not in begun:
+                begun[source, parent.id] = self.workers.submit(Evaluator.assess, source, terms)
+        return [begun.get((source, parent.id), skipped) for source in sources]
 
     def _admit(self, attempt: Attempt, parents: list[Candidate], outcome: Outcome) -> None:
+        gain, reason = 0.0, None
         if not attempt.source:
             attempt.status = "empty"
         elif isinstance(outcome, Refused):
-            self._refuse(attempt, outcome)
+            attempt.status, attempt.reason = "hopeless" if isinstance(outcome, Hopeless) else "refused", str(outcome)
+            reason = None if isinstance(outcome, Hopeless) else outcome.reason
         elif outcome is None or outcome.candidate is None or outcome.behaviour in self.counters.behaviours:
             attempt.status = "duplicate"
         else:
-            behaviours = outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)
+            behaviours, scored = (
+                (outcome.behaviour, outcome.fitted_behaviour, digest(attempt.source)),
+                outcome.candidate,
+            )
             self.counters.behaviours |= dict.fromkeys(behaviours)
-            self._accept(attempt, outcome.candidate, parents, outcome.failure)
+            attempt.source, attempt.size, reason = scored.source, scored.size, outcome.failure
+            attempt.train_rmse, attempt.validation_rmse = scored.train_rmse, scored.validation_rmse
+            attempt.status, attempt.reason = "ruled_out" if reason else "scored", reason
+            gain = 0.0 if reason else self._join(attempt, scored, parents)
         self.counters.enter(attempt)
+        self.counters.feedback.enter(attempt, parents[0], gain, reason)
 
-    def _accept(self, attempt: Attempt, scored: Candidate, parents: list[Candidate], failure: str | None) -> None:
-        attempt.status, attempt.source, attempt.size = "scored", scored.source, scored.size
-        attempt.train_rmse, attempt.validation_rmse = scored.train_rmse, scored.validation_rmse
-        if failure:
-            attempt.status, attempt.reason = "ruled_out", failure
-            self._remember(failure)
-            return
-        earlier = sorted({name for parent in parents for name in parent.proposers} - {attempt.proposer})
-        self.population.add(attempt.island, replace(scored, id=attempt.id, proposers=(*earlier, attempt.proposer)))
-
-    def _refuse(self, attempt: Attempt, refusal: Refused) -> None:
-        attempt.status, attempt.reason = "hopeless" if isinstance(refusal, Hopeless) else "refused", str(refusal)
-        if attempt.status == "refused":
-            self._remember(refusal.reason)
-
-    def _remember(self, reason: str) -> None:
-        """For the next prompts."""
-        self.counters.refusals = [*(other for other in self.counters.refusals if other != reason), reason][
-            -_REFUSALS_SHOWN:
-        ]
+    def _join(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> float:
+        """Gives its gain in fitness. A textbook filter is a start, as OKF is, and so is not among its proposers."""
+        earlier = {name for parent in parents for name in parent.proposers if not name.startswith(FROM_TEXTBOOK)}
+        proposers = *sorted(earlier - {attempt.proposer}), attempt.proposer
+        self.population.add(attempt.island, replace(scored, id=attempt.id, proposers=proposers))
+        return 1 - self.population.fitness(scored) / (self.population.fitness(parents[0]) or 1)
 
     def _weaknesses_of(self, parent: Candidate) -> str:
         draft = self.evaluator.draft(parent.source, parent.parameters)

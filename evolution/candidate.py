@@ -19,6 +19,7 @@ class Candidate:
     id: int = 0
     proposers: tuple[str, ...] = ()  # the proposers of its ancestors, with its own last
     capacity: Capacity = Capacity.FULL  # of its noise
+    probe_rmse: float | None = None  # on a few tracks, which tells a child that starts out the same
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "parameters"}
@@ -39,6 +40,8 @@ class Family:
     parents: list[Candidate]
     seed: int
     refusals: tuple[str, ...]
+    history: tuple[str, ...] = ()
+    payoffs: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         return vars(self) | {"parents": [parent.to_dict() for parent in self.parents]}
@@ -63,3 +66,4 @@ class Attempt:
     train_rmse: float | None = None
     validation_rmse: float | None = None
     size: int | None = None
+    edits: str | None = None  # the kinds of edit, from a proposer that names them

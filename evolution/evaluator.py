@@ -12,23 +12,28 @@ from torch import Tensor
 
 from evolution.candidate import Candidate
 from evolution.stress import RuledOut, Stress
-from evolution.syntax.program import line_count, size
+from evolution.syntax.program import excess, floats, size
 from ke.engines.base import Values
 from ke.engines.choice import EngineName
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.capacity import Capacity, starting_noise
-from ke.filters.fitting.fit import fit
+from ke.filters.fitting.fit import fit, score_test
 from ke.filters.held_out import Errors, Estimator, HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares, positive_definite, without_outliers
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
+from ke.language import checks
 from ke.language.constants import rounded, with_numbers
 
 _PROBE_STEPS = 1000
 _SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is 50 times slower
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
+_HOPE = 4  # a fit is given up if this many times its last two iterations' gain would not reach its goal
+_NEAR = 1.002  # times the error to beat; a child beyond it is unlikely to become a parent
+_SCREEN_STEPS, _SURE = 25_000, 3  # a new part is fitted if its chi-squared is this far above the mean for a useless one
+_BRISK, _OVERTIME = 0.003, 4  # one that gains this much in two goes on, for up to this many times its iterations
 
 
 def digest(text: str) -> str:
@@ -76,6 +81,10 @@ class Finalist:
     stress: dict[str, float]  # its RMSE under each kind of stress
     failure: str | None = None  # in a stress test
 
+    def charged(self, parsimony: float) -> Errors:
+        """Its errors, raised by its size beyond the Kalman step's. The search chose each part on these same data."""
+        return self.errors * (1 + parsimony * max(self.candidate.size - size(KALMAN_STEP["se"]), 0)) ** 2
+
 
 @dataclass(frozen=True)
 class Assessment:
@@ -83,6 +92,22 @@ class Assessment:
     candidate: Candidate | None  # None if that behaviour was known
     fitted_behaviour: str
     failure: str | None = None  # in a stress test
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a child is assessed on."""
+
+    parameters: Parameters
+    capacity: Capacity
+    max_lines: int | None = None
+    max_operations: int | None = None
+    bound: float = math.inf  # the most error on a few tracks that is let through
+    known: frozenset[str] = frozenset()  # behaviours
+    rival: float = math.inf  # the fitness that it must be on course to beat
+    parsimony: float = 0.0
+    # For children that cost nothing to write: work on one is spared once it is unlikely to beat this parent.
+    parent: Candidate | None = None
 
 
 class Evaluator:
@@ -145,16 +170,29 @@ class Evaluator:
         telling = sorted(f"{slope:.4e}" for slope in slopes if slope > 1e-9)
         return digest(f"{self.rmse(draft, self.train):.9e} {telling}")
 
-    def fitted(self, draft: Draft, effort: int = 1, digits: int = 4, data: Dataset | None = None) -> Draft:
-        """With its constants rounded and written back. It is fitted on train, unless other data is given."""
+    def fitted(
+        self, draft: Draft, effort: int = 1, digits: int = 4, data: Dataset | None = None, goal: float | None = None
+    ) -> Draft:
+        """With its constants rounded and written back. It is fitted on train, unless other data is given.
+
+        With an RMSE as its `goal`, the fit races: it ends as soon as that is out of reach, and runs on while it gains.
+        """
         if not self.fit_iterations:
             return draft
-        settings = self.fit_iterations * effort, _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort, draft.capacity
-        data = data or self.train
+        iterations, data = self.fit_iterations * effort, data or self.train
+
+        def ends(losses: list[float]) -> bool:
+            gain = losses[-3] - losses[-1] if len(losses) > 3 else math.inf
+            is_behind = math.exp(losses[-1] - _HOPE * gain) > (goal or 0)
+            return is_behind or (len(losses) > iterations and gain < _BRISK)
+
+        settings = iterations * (_OVERTIME if goal else 1), _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
         if self.device.type == "cpu" and draft.runner.name == "torch" != self.engine:
             data = _part_of(data, _SAMPLE_STEPS, 32)
         try:
-            parameters, constants = fit(draft.runner, data, draft.parameters, draft.constants, *settings)
+            parameters, constants = fit(
+                draft.runner, data, draft.parameters, draft.constants, *settings, draft.capacity, ends if goal else None
+            )
         except RuntimeError:  # torch has no derivative of some decompositions, so it is scored as written
             return draft
         values = [
@@ -165,13 +203,14 @@ class Evaluator:
 
     def score(self, draft: Draft) -> Candidate:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
-        return Candidate(draft.source, draft.parameters.to("cpu"), *errors, size(draft.source), capacity=draft.capacity)
+        scored = Candidate(draft.source, draft.parameters.to("cpu"), *errors, size(draft.source))
+        return replace(scored, capacity=draft.capacity, probe_rmse=self.rmse(draft, self.probe))
 
     def finalist(self, draft: Draft) -> Finalist:
         errors = self.held_out.errors(draft.estimator, lambda data: self.fitted(draft, 2, data=data).estimator)
-        return Finalist(self.score(draft), errors, *self._stressed(draft))
+        return Finalist(self.score(draft), errors, *self.stressed(draft))
 
-    def _stressed(self, draft: Draft) -> tuple[dict[str, float], str | None]:
+    def stressed(self, draft: Draft) -> tuple[dict[str, float], str | None]:
         try:
             return self.stress.errors(draft.with_covariance), None
         except RuledOut as failure:
@@ -181,31 +220,41 @@ class Evaluator:
         draft = self.draft(candidate.source, candidate.parameters, candidate.capacity)
         return replace(self.finalist(draft), candidate=candidate)
 
-    def assess(
-        self,
-        source: str,
-        parameters: Parameters,
-        capacity: Capacity,
-        max_lines: int | None,
-        bound: float,
-        known: set[str],
-    ) -> Assessment:
-        """All stages for a child. `bound` is the most error on a few tracks that is let through."""
-        if max_lines and line_count(source) > max_lines:
-            raise Refused(f"the source is longer than {max_lines} lines")
-        draft = self.started(source, parameters, capacity)
-        if self.rmse(draft, self.probe) > bound:
+    def _is_idle(self, draft: Draft, parent: Candidate) -> bool:
+        """Most new parts are useless. With plenty of tracks, one pass over some of them tells that without a fit."""
+        if not (self.held_out.plentiful and math.isclose(self.rmse(draft, self.probe), parent.probe_rmse or 0)):
+            return False
+        inherited = {number.value for number in floats(checks.parse(parent.source))} - {0.0, 1.0}
+        new = draft.constants.new_tensor([number.value not in inherited for number in draft.numbers]).bool()
+        statistic = score_test(draft.runner, self._sample, draft.parameters, draft.constants, new)
+        return statistic is not None and statistic < _SURE + int(new.sum())
+
+    @cached_property
+    def _sample(self) -> Dataset:
+        return _part_of(self.train, _SCREEN_STEPS, 300)
+
+    def assess(self, source: str, terms: Terms) -> Assessment:
+        """All stages for a child."""
+        if reason := excess(source, terms.max_lines, terms.max_operations):
+            raise Refused(reason)
+        draft = self.started(source, terms.parameters, terms.capacity)
+        if self.rmse(draft, self.probe) > terms.bound:
             raise Hopeless("its error on a few tracks is far above the start's")
+        if terms.parent and self._is_idle(draft, terms.parent):
+            raise Hopeless("it starts out as its parent, and its new constants have no clear slope")
         written = self.behaviour(draft)
-        if written in known:
+        if written in terms.known:
             return Assessment(written, None, written)
-        fitted = self.fitted(draft)
+        goal = terms.rival / (1 + terms.parsimony * size(source))
+        fitted = self.fitted(draft, goal=goal)
         if self.train.system.floating and not math.isclose(
             self.rmse(fitted, self.probe), self.rmse(fitted, self.probe.elsewhere), rel_tol=1e-4
         ):
             raise Refused("it depends on where the origin is, which is arbitrary here: use differences of positions")
-        failure = self._stressed(fitted)[1]
+        failure = (
+            self.stressed(fitted)[1] if terms.parent is None or self.rmse(fitted, self.train) < goal * _NEAR else None
+        )
         # A fit may undo a guard that train never needs. With a constant at zero, what was written is only its parent.
-        if failure and fitted is not draft and draft.constants.all() and not self._stressed(draft)[1]:
+        if failure and fitted is not draft and draft.constants.all() and not self.stressed(draft)[1]:
             fitted, failure = draft, None
         return Assessment(written, self.score(fitted), self.behaviour(fitted), failure)

@@ -18,24 +18,29 @@ _NEGLIGIBLE = 5e-4  # the share of the RMSE that refitting and rounding may cost
 _GUARD = 2  # a part stays if the error under any stress would be this many times as large without it
 _DIGITS = 3
 _EFFORT = 4  # the winner is fitted this many times as long as a candidate
+_CORE = 3  # times the error of the start
+_MOST_WORK = 2e10  # scalar operations in a pass of all variants together. Beyond it they are judged without a refit
 
 Variant = tuple[Departure, Finalist]
 
 
 class Polisher:
-    """Every step must leave a filter that passes the stress tests and clearly beats the plain ones."""
+    """Every step must leave a filter that keeps its guards, passes the stress tests and clearly beats the plain ones."""
 
-    def __init__(self, workers: Workers, start: Candidate, plain: Plain) -> None:
+    def __init__(self, workers: Workers, start: Candidate, plain: Plain, parsimony: float) -> None:
+        self._parsimony = parsimony
         self._workers, self._start, self._plain, self._held_out = workers, start, plain, plain.held_out
 
     def polish(self, best: Finalist) -> tuple[Finalist, list[dict[str, Any]]]:
         """The final filter, scored from its final text, and what removing each of its departures costs."""
         winner = self._finished(self._with_more_noise(best))
         without = self._without(winner, departures(winner.candidate.source))
-        while (pruned := self._pruned(winner, without)) is not winner:
+        if (pruned := self._pruned(winner, without)) is not winner:
             winner = self._finished(pruned)
             without = self._without(winner, departures(winner.candidate.source))
-        costs = [_cost(winner, part, variant) for part, variant in without]
+        # Code whose removal wrecks the filter is its own way to do the Kalman step, and no departure from it.
+        bound = _CORE * max(self._start.validation_rmse, winner.candidate.validation_rmse)
+        costs = [_cost(winner, *pair) for pair in without if pair[1].candidate.validation_rmse < bound]
         costs.sort(key=lambda cost: -cost["validation_cost"])
         named = replace(winner.candidate, id=best.candidate.id, proposers=best.candidate.proposers)
         return replace(winner, candidate=named), costs
@@ -47,12 +52,12 @@ class Polisher:
             (own.source, own.parameters, capacity, 2, _DIGITS + 1) for capacity in Capacity if capacity > own.capacity
         ]
         outcomes = [option for option in self._workers.map(_rewritten, calls) if isinstance(option, Finalist)]
-        options = [winner, *filter(self._is_eligible, outcomes)]
+        options = [winner, *(each for each in outcomes if self._is_eligible(each) and not _guarded(winner, each))]
         return options[simplest([option.errors for option in options], self._held_out.clearly_beats)]
 
     def _pruned(self, winner: Finalist, without: list[Variant]) -> Finalist:
         """Drops parts that do not clearly help, least useful first. Each is retested, as two may do one job."""
-        idle = [(part, variant) for part, variant in without if self._is_as_good(variant, winner)]
+        idle = [(part, variant) for part, variant in without if part.prunable and self._is_as_good(variant, winner)]
         pruned = winner
         for part, variant in sorted(idle, key=lambda pair: pair[1].errors.sum()):
             parts = departures(pruned.candidate.source)
@@ -64,9 +69,10 @@ class Polisher:
 
     def _without(self, winner: Finalist, parts: list[Departure]) -> list[Variant]:
         own = winner.candidate
-        calls = [
-            (part.removed_from(own.source), own.parameters, own.capacity, self._start.parameters) for part in parts
-        ]
+        evaluator = self._workers.evaluator
+        work = evaluator.draft(own.source, own.parameters).runner.work * len(evaluator.train.rows)
+        goal = own.train_rmse if work * len(departures(own.source)) < _MOST_WORK else None
+        calls = [(part.removed_from(own.source), own, self._start.parameters, goal) for part in parts]
         outcomes = zip(parts, self._workers.map(_refit, calls), strict=True)
         return [(part, outcome) for part, outcome in outcomes if isinstance(outcome, Finalist)]
 
@@ -79,28 +85,30 @@ class Polisher:
         )
         for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
             (final,) = self._workers.map(_rewritten, [(source, own.parameters, own.capacity, effort, digits)])
-            if isinstance(final, Finalist) and self._is_eligible(final):
+            if isinstance(final, Finalist) and self._is_eligible(final) and not _guarded(winner, final):
                 new = final.candidate
                 if new.train_rmse <= own.train_rmse * bound and new.validation_rmse <= own.validation_rmse * bound:
                     return final
         return winner
 
     def _is_eligible(self, option: Finalist) -> bool:
-        return not option.failure and self._plain.is_beaten_by(option.errors)
+        return not option.failure and self._plain.is_beaten_by(option.charged(self._parsimony))
 
     def _is_as_good(self, variant: Finalist, winner: Finalist) -> bool:
         if not self._is_eligible(variant) or _guarded(winner, variant):
             return False
         smaller = variant.candidate.size < winner.candidate.size
-        return smaller and not self._held_out.is_worth_more(winner.errors, variant.errors)
+        return smaller and not self._held_out.is_worth_more(
+            *(each.charged(self._parsimony) for each in (winner, variant))
+        )
 
 
-def _refit(
-    evaluator: Evaluator, source: str, parameters: Parameters, capacity: Capacity, start: Parameters
-) -> Finalist:
-    """If only the new fit fails a stress test, the part that is gone was no guard."""
-    draft = evaluator.started(source, parameters, capacity, start)
-    refitted = evaluator.finalist(evaluator.fitted(draft, effort=2))
+def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameters, goal: float | None) -> Finalist:
+    """Without a goal it is not fitted. If only the new fit fails a stress test, the part that is gone was no guard."""
+    draft = evaluator.started(source, whole.parameters, whole.capacity, start)
+    if goal is None:
+        return evaluator.finalist(draft)
+    refitted = evaluator.finalist(evaluator.fitted(draft, goal=goal))
     return unfitted if refitted.failure and not (unfitted := evaluator.finalist(draft)).failure else refitted
 
 
@@ -112,13 +120,15 @@ def _rewritten(
     return evaluator.finalist(evaluator.draft(fitted.source, fitted.parameters, capacity))
 
 
-def _guarded(winner: Finalist, variant: Finalist) -> str | None:
-    """The stress under which the part that the variant lacks is needed."""
+def _guarded(winner: Finalist, variant: Finalist, beyond: float = 1) -> str | None:
+    """The stress under which the part that the variant lacks is needed, beyond that ratio of errors."""
     usual = max(winner.candidate.validation_rmse, 1e-300)
     ratios = {name: error / max(winner.stress[name], usual) for name, error in variant.stress.items()}
     name = max(ratios, key=ratios.__getitem__, default="")
     return (
-        f"{name}: its error is {ratios[name]:.1f} times as large" if name and ratios[name] > _GUARD else variant.failure
+        f"{name}: its error is {ratios[name]:.1f} times as large"
+        if name and ratios[name] > _GUARD * beyond
+        else variant.failure
     )
 
 
@@ -128,4 +138,4 @@ def _cost(winner: Finalist, part: Departure, variant: Finalist) -> dict[str, Any
         "train_cost": other.train_rmse / own.train_rmse - 1,
         "validation_cost": other.validation_rmse / own.validation_rmse - 1,
     }
-    return {"part": part.text, **costs, "guards": _guarded(winner, variant)}
+    return {"part": part.text, **costs, "guards": _guarded(winner, variant, max(1 + costs["validation_cost"], 1))}

@@ -5,6 +5,7 @@ from collections import Counter
 from typing import Any
 
 from evolution.candidate import Candidate
+from ke.filters.held_out import front_of
 
 _SAME = 2e-5  # errors this close, relatively, belong to one behaviour
 
@@ -31,11 +32,8 @@ class Population:
             if all(abs(member.train_rmse - other.train_rmse) > _SAME * other.train_rmse for other in kept):
                 kept.append(member)
         self.islands[island] = kept[: self.capacity]
-        front: list[Candidate] = []
-        for member in sorted([*self.front, candidate], key=lambda member: (member.size, member.validation_rmse)):
-            if not front or member.validation_rmse < front[-1].validation_rmse:
-                front.append(member)
-        self.front = front
+        members = sorted([*self.front, candidate], key=lambda member: (member.size, member.validation_rmse))
+        self.front = [members[i] for i in front_of([member.validation_rmse for member in members])]
 
     def remove(self, candidate: Candidate, start: Candidate) -> None:
         """Removes a filter that cannot win, so that its children do not fill the islands."""

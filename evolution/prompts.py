@@ -2,6 +2,7 @@
 
 import ast
 import random
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,10 +14,12 @@ from evolution.replies import ENTRY
 from ke.data.system import Matrix
 from ke.errors import InputError
 from ke.filters.contract import EXTRAS
+from ke.filters.parameters import Parameters
 from ke.language.parsing import syntax_tree
 from ke.paths import CONF
 
 PROMPTS = CONF / "prompts"
+_STRUCTURES = 0.25  # the share of prompts that invite a new structure
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,9 @@ class Prompter:
         self.prefill = prefill
         if not self.path.is_file():
             raise InputError(f"The prompt template {self.path} is not a file.")
-        self.changes: dict[str, list[str]] = yaml.safe_load((PROMPTS / "changes.yaml").read_text(encoding="utf-8"))
+        self.changes: dict[str, dict[str, str | None]] = yaml.safe_load(
+            (PROMPTS / "changes.yaml").read_text(encoding="utf-8")
+        )
         self.environment = jinja2.Environment(
             loader=jinja2.FileSystemLoader([self.path.parent, PROMPTS]),
             undefined=jinja2.StrictUndefined,
@@ -50,9 +55,9 @@ class Prompter:
         )
 
     def prompt(self, problem: Problem, request: Request) -> Prompt:
-        change = self._draw_change(problem, request.seed) if self.suggest_change else None
         # Best last, since a model copies most from what it read last.
         parents = sorted(request.parents, key=lambda parent: parent.rmse, reverse=True)
+        change = self._draw_change(problem, parents[-1].source, request.seed) if self.suggest_change else None
         try:
             text = self.environment.get_template(self.path.name).render(
                 description=problem.description.strip(),
@@ -69,23 +74,60 @@ class Prompter:
                 gaps=problem.gaps,
                 weaknesses=request.weaknesses,
                 refusals=request.refusals,
+                history=request.history,
+                max_operations=problem.max_operations,
+                splits=problem.splits,
+                noise=_deviations(parents[-1].noise),
+                clues=_clues(problem),
+                structure=change in self.changes["structures"],
             )
         except Exception as error:  # a template's expressions can raise anything
             raise InputError(f"The prompt template {self.path} failed: {error}") from error
         prefill = ""
         if self.prefill:
             parameters, keywords = _parameters(parents[-1].source)
-            if len(parameters) == 7 and change in self.changes["with_memory"]:
+            if len(parameters) == 7 and change in self.changes["with_memory"] | self.changes["structures"]:
                 parameters.append("memory")
             keywords += ["u"] * (change in self.changes["with_inputs"] and "u" not in keywords)
             parameters += ["*", *keywords] * bool(keywords)
             prefill = f"```python\ndef {ENTRY}({', '.join(parameters)}):\n"
         return Prompt(text.strip(), prefill, request.seed)
 
-    def _draw_change(self, problem: Problem, seed: int) -> str:
-        with_memory = self.changes["with_memory"] if problem.memory_size else []
-        with_inputs = self.changes["with_inputs"] if problem.system.inputs else []
-        return random.Random(seed).choice(self.changes["general"] + with_memory + with_inputs)
+    def _draw_change(self, problem: Problem, parent: str, seed: int) -> str:
+        """One that the parent has not made."""
+        rng, kinds = random.Random(seed), ["general", *["with_inputs"] * bool(problem.system.inputs)]
+        if problem.memory_size:
+            kinds = ["structures"] if rng.random() < _STRUCTURES else [*kinds, "with_memory"]
+        changes = [pair for kind in kinds for pair in self.changes[kind].items()]
+        return rng.choice([change for change, mark in changes if not (mark and re.search(mark, parent))])
+
+
+def _deviations(noise: Parameters | None) -> str:
+    matrices = zip(("Q", "R", "P0"), noise.noise, strict=True) if noise else ()
+    return "; ".join(f"{name} [{', '.join(f'{v:.3g}' for v in M.diagonal().sqrt().tolist())}]" for name, M in matrices)
+
+
+def _clues(problem: Problem) -> list[str]:
+    clues, lines = problem.clues, []
+    for channel, i, gain in clues.errors:
+        lines.append(f"z[{channel}] reads too much by {gain:.3g}{f' times u[{i}]' * (i is not None)}.")
+    lines += [f"The measurements are late by {clues.delay:.3g} in time."] * bool(clues.delay)
+    if clues.polar:
+        angles = " and ".join(f"{angle:.2g}" for angle in clues.polar[1:])
+        lines.append(
+            f"Seen from the origin, the errors are {clues.polar[0]:.2g} in range and {angles} radians in angle."
+        )
+    for inputs, scales, value in clues.corrections:
+        lines.append(f"The model's motion is truer with u[{list(inputs)}] {'times' if scales else 'plus'} {value:.3g}.")
+    for scaling in clues.scalings[:3]:
+        lines.append(f"{scaling.matrix} {'grows' if scaling.power > 0 else 'shrinks'} with u[{scaling.input}].")
+    for drive in clues.drives[:3]:
+        amount = " + ".join(f"{gain:.3g}{f' u[{i}]' * (i is not None)}" for i, gain in drive.gains)
+        heading = f"towards the angle {drive.sign:.3g} u[{drive.angle}] + {drive.phase:.2g}"
+        directions = {"heading": heading, "ahead": "along the path", "sideways": "in radians of turn"}
+        where = directions.get(str(drive.direction), f"on axis {drive.direction}")
+        lines.append(f"{amount} explains {drive.explained:.0%} of the {drive.gives} {where}.")
+    return lines
 
 
 def _format(matrix: Matrix) -> str:

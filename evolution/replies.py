@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from evolution.syntax.names import renamed
+from ke.language import helpers
 from ke.language.parsing import symbols, syntax_tree
 
 ENTRY = "approximate"
@@ -222,6 +223,7 @@ class _Linker:
     def module(self, function: _Statement) -> str:
         needed, missing = self._needs(function)
         imports = ["import numpy as np"] if "np" in missing else []
+        imports += [f"from {helpers.MODULE} import {name}" for name in sorted(missing & helpers.definitions().keys())]
         if any(name != "np" and "." not in name and not hasattr(builtins, name) for name in missing):
             imports += [star.text for star in self.definitions["*"]]
         body: list[str] = []

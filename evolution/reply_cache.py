@@ -36,5 +36,5 @@ class ReplyCache:
                 with contextlib.suppress(ValueError, TypeError, KeyError, AttributeError):  # cut off by a crash
                     entry = json.loads(line)
                     key = entry.pop("request")
-                    replies[key] = Reply(**entry | {"sources": tuple(entry["sources"])})
+                    replies[key] = Reply(**entry | {name: tuple(entry.get(name, ())) for name in ("sources", "edits")})
         return replies

@@ -10,8 +10,10 @@ from typing import Any, Literal
 import torch
 from lightning import Callback
 
+from baselines.noise_choice import Choice
 from baselines.okf import Converged, converged_okf
 from baselines.plain import Plain
+from baselines.textbook.sources import TEXTBOOK, usual_kick
 from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
@@ -20,6 +22,7 @@ from evolution.callbacks.migration import Migration
 from evolution.callbacks.wandb import SearchCharts
 from evolution.callbacks.winner import WinnerSelection
 from evolution.candidate import Candidate, Family
+from evolution.clues import clues_in
 from evolution.counters import Counters
 from evolution.evaluator import Evaluator, Finalist
 from evolution.population import Population
@@ -27,8 +30,8 @@ from evolution.proposers.base import Problem, Proposer
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.reply_cache import ReplyCache
 from evolution.sampler import Sampler
+from evolution.starts import as_start, textbook_starts
 from evolution.summary import story
-from evolution.syntax.program import size
 from evolution.workers import Workers
 from ke.data.system import Task
 from ke.data.tracks import Tracks
@@ -37,17 +40,17 @@ from ke.errors import InputError
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.fitting.capacity import Capacity
 from ke.filters.held_out import Errors
 from ke.filters.unfiltered import unfiltered
 from ke.language.files import read_source
 from ke.training.checkpoints import damage_reported
 from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
+from ke.training.progress import shows_progress
 
 _PLENTY, _FEW = 1000, 50  # independent units of train. The fewer, the more error an operation saves by chance
 _LEAST = {
-    **dict.fromkeys("islands island_size iterations prompts children max_lines workers".split(), 1),
+    **dict.fromkeys("islands island_size iterations prompts children max_lines max_operations workers".split(), 1),
     **dict.fromkeys("candidate_budget token_budget".split(), 1),
     **dict.fromkeys("restarts fit_iterations parsimony memory_size".split(), 0),
 }
@@ -66,10 +69,10 @@ class Search(FilterModule):
         prompts: Requests to the proposer for each island and iteration, each with two parents.
         children: Candidates asked for in a request.
         restarts: How many of the weakest islands start again from the best candidate after a cycle.
-        fit_iterations: The most BFGS iterations on a candidate's constants, Q, R and P0. 0 scores it as written.
+        fit_iterations: BFGS iterations on a candidate, or more while it gains fast. 0 scores it as written.
         parsimony: The share of the error that one operation must save to be worth having. Scarce data raises it.
-        max_lines: The longest source that is accepted, or null for any.
-        memory_size: The length of a filter's `memory`. 0 asks for filters without.
+        max_lines: The most lines that a source may have, or null for any.
+        memory_size: The length of a filter's `memory`, unless its source needs more. 0 asks for filters without.
         evolve: False draws every child from the start, as a control for what evolution adds.
         notes: What you know of the problem. Language models get it with the benchmark's description.
         seed_filters: A folder of .py filters to put on the islands at the start.
@@ -77,6 +80,8 @@ class Search(FilterModule):
         engine: What runs the filters. `auto` is `fused` on a CPU and `torch` on a GPU.
         candidate_budget: End the search after this many attempts, whatever became of them.
         token_budget: End the search once a language model has read and written this many tokens.
+        max_operations: The most operations that a source may have, or null for any.
+        textbook: Whether to tune `robust` and `imm` first, as rows of the results and as further starts.
     """
 
     resumes_mid_epoch = writes_report = True
@@ -98,7 +103,7 @@ class Search(FilterModule):
         restarts: int = 2,
         fit_iterations: int = 8,
         parsimony: float = 5e-5,
-        max_lines: int | None = 30,
+        max_lines: int | None = None,
         memory_size: int = MEMORY_SIZE,
         evolve: bool = True,
         notes: str = "",
@@ -107,6 +112,8 @@ class Search(FilterModule):
         engine: EngineName = "auto",
         candidate_budget: int | None = None,
         token_budget: int | None = None,
+        max_operations: int | None = 500,
+        textbook: bool = True,
     ) -> None:
         super().__init__(task, engine)
         self.save_hyperparameters(ignore="proposer")  # an object, which a checkpoint must not hold
@@ -123,6 +130,7 @@ class Search(FilterModule):
         self.population, self.counters = Population(islands, island_size, parsimony), Counters()
         self.seed = 0
         self.start: Candidate | None = None
+        self.textbook_starts: list[Candidate] = []
         self.ahead: list[Family] = []  # of the next iteration, and asked for already
         self.okf_curve: list[float] = []  # the train RMSE by iteration, if this run has fitted OKF
         self.verdict: dict[str, Any] = {}  # on the winner
@@ -155,8 +163,11 @@ class Search(FilterModule):
             (okf, kf, self.okf_curve), self.start = self.ranks.first(lambda: self._begin(train))
             self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
             self._plain_errors = {"kf": torch.tensor(kf.errors), "okf": torch.tensor(okf.errors)}
+            if settings["textbook"]:
+                self._tune_textbook(self.workers, okf)
             for island in range(len(self.population.islands)):
-                self.population.add(island, self.start)
+                for start in self._starts_of(island):
+                    self.population.add(island, start)
         errors = self.ranks.first(lambda: [self._held_out_errors(name) for name in ("kf", "okf")])
         self.plain = Plain.of(held_out, *errors)
         if begins:
@@ -170,18 +181,31 @@ class Search(FilterModule):
             settings["fit_iterations"] > 0,
             settings["max_lines"],
             train.conditions.seen != "all",
+            settings["max_operations"],
+            self.ranks.first(lambda: clues_in(held_out.train)),
+            usual_kick(self.filters["kf"]),
+            held_out.in_words(),
         )
         cache = ReplyCache(Path(self.ranks.first(lambda: self.trainer.default_root_dir)), self.ranks.rank)
         sampler = Sampler(self.proposer, problem, cache)
         self._breeder = Breeder(sampler, self.workers, self.population, self.counters, self.start, settings["children"])
 
     def _begin(self, train: Dataset) -> tuple[Converged, Candidate]:
-        """A departure changes what the noise should be, so candidates have at least a level for each block."""
         converged = converged_okf(self.filters["kf"], train, self.held_out, self.engine)
         base = converged.okf.fitted if self.method == "oke" else self.filters["kf"]
-        least = Capacity.FULL if self.held_out.plentiful else Capacity.BLOCKS
-        draft = self.evaluator.draft(base.source, base.parameters, max(converged.okf.capacity or least, least))
-        return converged, self.evaluator.score(draft)
+        return converged, as_start(self.evaluator, base, converged.okf.capacity)
+
+    def _tune_textbook(self, workers: Workers, okf: Choice) -> None:
+        with workers.shown("tuning robust and imm", shows_progress(self.trainer)):
+            choices, self.textbook_starts = textbook_starts(workers, self.filters["kf"], okf)
+        for name, choice in choices.items():
+            self.filters[name], self.notes[name] = choice.fitted, choice.note
+
+    def _starts_of(self, island: int) -> list[Candidate]:
+        """The textbook filters take turns, so that some islands grow without a bank of modes."""
+        assert self.start
+        turns = min(len(self.population.islands), len(TEXTBOOK))
+        return [self.start, *(start for start in self.textbook_starts if start.id % turns == island % turns)]
 
     def _held_out_errors(self, name: str) -> Errors:
         """Checkpoints before format 3 lack them, and there the stored filter stands for those of all folds."""
@@ -234,19 +258,21 @@ class Search(FilterModule):
         return families[: max(room, len(self.ahead))], ahead[: max(room - len(families), 0)]
 
     def _draw(self, iteration: int, prompts: int) -> list[Family]:
-        assert self.start
-        families = []
+        families, feedback = [], self.counters.feedback
         for island, prompt in itertools.product(range(len(self.population.islands)), range(prompts)):
             seed = derived_seed(self.seed, self.current_epoch, iteration, island, prompt)
-            parents = self.population.parents(island, random.Random(seed)) if self.hparams["evolve"] else [self.start]
-            families.append(Family(island, parents, seed, tuple(self.counters.refusals)))
+            parents = [min(self._starts_of(island), key=self.population.fitness)]
+            parents = self.population.parents(island, random.Random(seed)) if self.hparams["evolve"] else parents
+            told = tuple(feedback.refusals), tuple(feedback.children.get(island, ())), feedback.payoffs()
+            families.append(Family(island, parents, seed, *told))
         return families
 
     def adopt(self, winner: Finalist | None, runner_up: Finalist | None = None) -> None:
         """Makes this the module's filter, or else the plain one that held-out data favours."""
         name, kf = self.plain.choice, self.filters["kf"]
         if winner:
-            found, memory_size = winner.candidate, self.hparams["memory_size"]
+            found = winner.candidate
+            memory_size = self.evaluator.draft(found.source, found.parameters).runner.memory_size
             chosen = replace(kf, source=found.source, parameters=found.parameters, memory_size=memory_size)
         else:
             chosen = unfiltered(kf) if name == "obs" else self.filters[name]
@@ -264,12 +290,8 @@ class Search(FilterModule):
             self.recommendation["runner_up"] = {"id": runner_up.candidate.id, **self.plain.closest(runner_up.errors)}
 
     def _scored(self, fitted: Fitted) -> Candidate:
-        runner, parameters = fitted.uncalibrated().runner(self.evaluator.train, self.engine), fitted.parameters
-        splits = self.evaluator.train, self.evaluator.validation
-        errors = (
-            runner.mean_squared_error(data, parameters.to(self.evaluator.device)).sqrt().item() for data in splits
-        )
-        return Candidate(fitted.source, parameters, *errors, size(fitted.source))  # type: ignore[arg-type,call-arg]
+        evaluator = Evaluator(self.held_out, fitted.memory_size, self.engine, 0)
+        return evaluator.score(evaluator.draft(fitted.source, fitted.parameters))
 
     def test_step(self, tracks: Tracks) -> None:
         super().test_step(tracks)
@@ -300,6 +322,7 @@ class Search(FilterModule):
         checkpoint["search"] = {
             "seed": self.seed,
             "start": self.start and self.start.to_dict(),
+            "textbook": [start.to_dict() for start in self.textbook_starts],
             "verdict": self.verdict,
             "plain": self._plain_errors,
             "population": self.population.state_dict(),
@@ -319,6 +342,7 @@ class Search(FilterModule):
         self.seed, self.verdict = state["seed"], state["verdict"]
         self._plain_errors = state.get("plain", {})
         self.start = state["start"] and Candidate.from_dict(state["start"])
+        self.textbook_starts = [Candidate.from_dict(saved) for saved in state.get("textbook", [])]
         self.population.load_state_dict(state["population"])
         self.counters.load_state_dict(state["ledger"])
         self.ahead = [Family.from_dict(family) for family in state.get("ahead", [])]

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ke.training.advice import FROM_TEXTBOOK
+
 _NAMED = 5
 
 
@@ -25,7 +27,9 @@ def story(details: dict[str, Any], recommendation: dict[str, Any]) -> str:
             f"{verdict} (proposer: {details['proposer']}), so this is {recommendation.get('choice', 'the start')}:"
         ]
     else:
-        lines += [f"The winner, found by {winner['proposer']}, has {winner['validation_rmse']:.5g} on validation:"]
+        name = winner["proposer"].removeprefix(FROM_TEXTBOOK)
+        origin = f"found by {name}" if name == winner["proposer"] else f"the textbook filter {name}"
+        lines += [f"The winner, {origin}, has {winner['validation_rmse']:.5g} on validation:"]
     lines += ["", winner["source"].rstrip(), ""]
     if winner.get("departures"):
         lines += ["The rise in validation RMSE without each departure from the Kalman step:"]

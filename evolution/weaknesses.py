@@ -18,14 +18,28 @@ def weaknesses(dataset: Dataset, estimates: Tensor) -> str:
     innovations = wrapped(tracks.observations[rows] - system.observe(prior, u), system.measurement_periods).norm(dim=-1)
     filtered = dataset.measured[rows] & (tracks.time_of_row[rows] > 0)
     measures = {
-        "step of the track": tracks.time_of_row[rows].double(),
-        "distance from the origin": dataset.targets.norm(dim=-1).cpu(),
-        "size of the innovation": torch.where(filtered, innovations.cpu(), torch.nan),
+        "the track's age in steps": tracks.time_of_row[rows].double(),
+        "the size of the innovation": torch.where(filtered, innovations.cpu(), torch.nan),
     }
+    if not system.floating:
+        measures["the distance from the origin"] = dataset.targets.norm(dim=-1).cpu()
+    if velocity := [i for block in system.derivatives()[1:2] for i in block]:
+        change = tracks.states[rows + dataset.ahead] - tracks.states[rows + dataset.ahead - 1]
+        measures["the true change of velocity in the step"] = change[:, velocity].norm(dim=-1).cpu()
+    measures |= {f"the input {name}": u[:, i].cpu() for i, name in enumerate(system.inputs)}
     lines = []
     for name, measure in measures.items():
         order = measure.argsort()[: int(measure.isfinite().sum())]  # NaN sorts last
-        thirds = [part for part in order.tensor_split(3) if len(part)]
-        cells = [f"{errors[part].mean().sqrt():.3g} up to {measure[part[-1]]:.3g}" for part in thirds]
-        lines += [f"RMSE by {name}: {', '.join(cells)}."] * bool(cells)
+        if len(order) >= 3 and measure[order[0]] < measure[order[-1]]:
+            low, _, high = order.tensor_split(3)
+            lines.append(
+                f"- Its RMSE is {_rmse(errors[low])} where {name} is at most {measure[low[-1]]:.3g}, "
+                f"and {_rmse(errors[high])} where that is at least {measure[high[0]]:.3g}."
+            )
+    if (lost := ~dataset.measured[rows]).any() and not lost.all():
+        lines.append(f"- Its RMSE is {_rmse(errors[lost])} without a measurement, and {_rmse(errors[~lost])} with one.")
     return "\n".join(lines)
+
+
+def _rmse(squared_errors: Tensor) -> str:
+    return f"{squared_errors.mean().sqrt():.3g}"

@@ -12,6 +12,7 @@ import torch
 from evolution.evaluator import Evaluator
 from ke.errors import Refused
 from ke.training import interrupts
+from ke.training.progress import stage_bar
 from ke.training.ranks import Ranks
 from ke.training.watch import end_with
 
@@ -23,6 +24,7 @@ _worker_evaluator: list[Evaluator] = []
 class Workers:
     def __init__(self, evaluator: Evaluator, count: int | None, ranks: Ranks) -> None:
         self.evaluator, self.ranks, self._pool = evaluator, ranks, None
+        self.progress = stage_bar("", False)
         cores = loky.cpu_count(only_physical_cores=True) // ranks.on_these_cores()
         count = count or (min(cores, _MOST_WORKERS) if evaluator.device.type == "cpu" else 1)
         if count > 1:
@@ -43,7 +45,25 @@ class Workers:
 
     def map(self, work: Callable[..., T], calls: Sequence[tuple]) -> list[T | Refused]:
         """The result of each call, in order, with the calls spread over all ranks."""
-        return self.ranks.deal(calls, lambda own: results([self.submit(work, *call) for call in own]))
+        return self.ranks.deal(calls, lambda own: self._all(work, own))
+
+    def _all(self, work: Callable[..., T], calls: Sequence[tuple]) -> list[T | Refused]:
+        self.progress.total = (self.progress.total or 0) + len(calls)
+        futures = []
+        for call in calls:
+            futures.append(self.submit(work, *call))
+            futures[-1].add_done_callback(lambda _: self.progress.update())
+        return results(futures)
+
+    @contextlib.contextmanager
+    def shown(self, stage: str, enabled: bool) -> Iterator[None]:
+        """With a bar for the calls of `map`, as this stage has no steps for the Trainer's bar to count."""
+        hidden, self.progress = self.progress, stage_bar(stage, enabled)
+        try:
+            yield
+        finally:
+            self.progress.close()
+            self.progress = hidden
 
     def close(self) -> None:
         if self._pool is not None:

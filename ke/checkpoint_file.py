@@ -10,7 +10,7 @@ import torch
 from ke.errors import InputError
 
 KEY = "kalman_evolve"
-FORMAT = 3
+FORMAT = 4
 
 
 def open_checkpoint(path: str | PathLike) -> dict[str, Any]:

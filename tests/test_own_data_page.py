@@ -16,6 +16,7 @@ from ke.data.custom import Custom
 
 DOCS = Path(__file__).parents[1] / "docs"
 TINY = "--trainer.max_epochs 1 --model.iterations 1 --model.islands 1 --model.workers 1 --trainer.logger false"
+TINY += " --model.textbook false"
 
 
 def blocks(page, language):

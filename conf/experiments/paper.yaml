@@ -11,7 +11,8 @@ model:
     fit_iterations: 0
     memory_size: 0
     parsimony: 0.0
-    max_lines: null
+    max_operations: null
+    textbook: false
     proposer:
       class_path: evolution.proposers.vllm.VLLMProposer
       init_args:

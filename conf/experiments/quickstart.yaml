@@ -5,4 +5,4 @@ model:
   init_args:
     task: nsp
 trainer:
-  max_epochs: 4
+  max_epochs: 2

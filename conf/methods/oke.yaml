@@ -5,4 +5,4 @@ model:
     proposer:
       class_path: evolution.proposers.symbolic.SymbolicProposer
 trainer:
-  max_epochs: 6  # cycles
+  max_epochs: 3  # cycles

@@ -9,8 +9,9 @@ from lightning import Callback, Trainer
 from evolution.candidate import Candidate
 from evolution.evaluator import Evaluator, Finalist
 from evolution.polish import Polisher
-from ke.filters.held_out import simplest
+from ke.filters.held_out import front_of, simplest
 from ke.training.interrupts import Interrupted
+from ke.training.progress import shows_progress
 
 _EXAMINED = 4  # candidates after each iteration, since cross-validation costs several fits
 
@@ -19,9 +20,7 @@ class WinnerSelection(Callback):
     """Of the candidates that clearly beat every plain filter, the winner is the simplest that none clearly beats."""
 
     def __init__(self) -> None:
-        self._finalists: list[
-            Finalist
-        ] = []  # smallest first; they may have left the islands, which rank by train error
+        self._finalists: list[Finalist] = []  # smallest first; they may have left the islands
         self._runner_up: Finalist | None = None  # the best of those that do not qualify
         self._examined: set[int] = set()
         self._waiting: list[Candidate] = []  # picked to be examined, when the run was stopped
@@ -67,24 +66,24 @@ class WinnerSelection(Callback):
         for member, outcome in zip(members, outcomes, strict=True):
             if not isinstance(outcome, Finalist) or outcome.failure:
                 search.population.remove(member, search.start)
-            elif search.plain.is_beaten_by(outcome.errors):
+            elif search.plain.is_beaten_by(outcome.charged(search.population.parsimony)):
                 self._finalists.append(outcome)
             elif self._runner_up is None or outcome.errors.sum() < self._runner_up.errors.sum():
                 self._runner_up = outcome
-        front: list[Finalist] = []
-        for finalist in sorted(self._finalists, key=lambda finalist: (finalist.candidate.size, finalist.errors.sum())):
-            front += [finalist] * (not front or bool(finalist.errors.sum() < front[-1].errors.sum()))
-        self._finalists = front
+        ordered = sorted(self._finalists, key=lambda finalist: (finalist.candidate.size, finalist.errors.sum()))
+        self._finalists = [ordered[i] for i in front_of([finalist.errors.sum() for finalist in ordered])]
 
     def _winner(self, search: Any) -> Finalist | None:
-        errors = [finalist.errors for finalist in self._finalists]
+        errors = [finalist.charged(search.population.parsimony) for finalist in self._finalists]
         return self._finalists[simplest(errors, search.held_out.is_worth_more)] if errors else None
 
     def _polish(self, search: Any) -> None:
-        with contextlib.suppress(Interrupted):  # the cycle is saved first, and then the run stops
+        shown = search.workers.shown("polishing the winner", shows_progress(search.trainer))
+        with shown, contextlib.suppress(Interrupted):  # the cycle is saved first, and then the run stops
             self._examine(search)
             best = self._winner(search)
-            winner, costs = Polisher(search.workers, search.start, search.plain).polish(best) if best else (None, [])
+            polisher = Polisher(search.workers, search.start, search.plain, search.population.parsimony)
+            winner, costs = polisher.polish(best) if best else (None, [])
             search.adopt(winner, self._runner_up)
             search.verdict |= {"departures": costs} if winner else {}
 

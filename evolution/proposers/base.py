@@ -1,11 +1,13 @@
 """The seam between the search and whatever writes its candidates."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
+from evolution.clues import Clues
 from ke.data.system import System, Task
 from ke.errors import InputError
+from ke.filters.parameters import Parameters
 
 
 class ServerDown(InputError):
@@ -19,16 +21,21 @@ class Problem:
     description: str
     system: System
     task: Task
-    memory_size: int
+    memory_size: int  # at least; 0 for filters without memory
     fitted: bool = False  # whether a child's constants are fitted before it is judged
     max_lines: int | None = None
     gaps: bool = False  # whether some measurements are missing
+    max_operations: int | None = None
+    clues: Clues = field(default_factory=Clues)
+    kick: float = 1.0  # how much the velocity usually changes in a step
+    splits: str = ""  # how much data there is, and how it is split
 
 
 @dataclass(frozen=True)
 class Parent:
     source: str
     rmse: float  # on the training split
+    noise: Parameters | None = field(default=None, repr=False, compare=False)  # as it was fitted with the source
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,8 @@ class Request:
     seed: int  # below 2**31; the same request gives the same children
     weaknesses: str = ""  # where the best parent's error is large
     refusals: tuple[str, ...] = ()  # why recent children were refused
+    history: tuple[str, ...] = ()  # what recent children of the island changed, and what became of them
+    payoffs: Mapping[str, float] = field(default_factory=dict)  # by a reply's `edits`: its success against the average
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,7 @@ class Reply:
     proposer: str | None = None  # who wrote them, if not the proposer that was asked
     prompt_tokens: int = 0  # read; like `tokens`, summed over the retries
     retries: int = 0  # how often the request had to be sent again
+    edits: tuple[str, ...] = ()  # for each source, if the proposer names them: its kinds of edit, joined by commas
 
 
 class Proposer(ABC):
@@ -57,6 +67,7 @@ class Proposer(ABC):
 
     reads_feedback = False  # whether it has a use for a request's `weaknesses`, which take a pass over the data
     concurrent = False  # whether several threads may call `stream` at once
+    cheap = False  # whether children cost so little that those which look useless may go unfitted and untested
     costly = False  # whether a reply is worth saving, so that a resumed search need not ask for it again
 
     @property

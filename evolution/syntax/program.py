@@ -5,22 +5,36 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from evolution.syntax.layout import WIDTH, laid_out_like
 from ke.errors import Refused
 from ke.language import checks
 from ke.language.parsing import syntax_tree
+from ke.language.size_checks import callee
 
 _OPERATIONS = (ast.BinOp, ast.AugAssign, ast.Call, ast.Compare, ast.BoolOp, ast.If, ast.IfExp, ast.For, ast.While)
+_STANDS_FOR = {"Bank": 25, "Mode": 10, "State": 25}  # or a bank would count as simpler than the Kalman step
 
 
 def size(source: str) -> int:
-    """The number of operations in the text."""
-    return sum(isinstance(node, _OPERATIONS) for node in ast.walk(checks.parse(source)))
+    """The number of operations in the text: operators, calls, comparisons, branches and loops."""
+    nodes = list(ast.walk(checks.parse(source)))
+    hidden = sum(_STANDS_FOR.get(callee(node) or "", 0) for node in nodes if isinstance(node, ast.Call))
+    return hidden + sum(isinstance(node, _OPERATIONS) for node in nodes)
 
 
 def line_count(source: str) -> int:
-    """The number of lines of code. A line over 120 columns counts as the lines that it would wrap to."""
+    """The number of lines of code. A line that is too wide counts as the lines that it would wrap to."""
     lines = [line for line in source.splitlines() if line.strip() and not line.lstrip().startswith("#")]
-    return sum(1 + (len(line) - 1) // 120 for line in lines)
+    return sum(1 + (len(line) - 1) // WIDTH for line in lines)
+
+
+def excess(source: str, max_lines: int | None, max_operations: int | None) -> str | None:
+    """Why a source is beyond its budget."""
+    if max_lines and line_count(source) > max_lines:
+        return f"the source is longer than {max_lines} lines"
+    if max_operations and size(source) > max_operations:
+        return f"the source has {size(source)} operations, and the budget is {max_operations}"
+    return None
 
 
 def reads(node: ast.AST) -> set[str]:
@@ -73,7 +87,7 @@ class Program:
         steps = [node for node in tree.body if isinstance(node, ast.FunctionDef) and node.name == "approximate"]
         if not steps or not isinstance(steps[-1].body[-1], ast.Return):
             raise Refused("only a plain function `approximate` that ends with `return` can be edited")
-        self.function = steps[-1]
+        self.source, self.function = source, steps[-1]
         self.prelude = [node for node in tree.body if node not in steps]
         self.body = self.function.body
         if len(self.parameters) < 7:
@@ -91,6 +105,21 @@ class Program:
         required = len(names) - len(self.function.args.defaults)
         return names[7] if required == 8 or names[7:8] == ["memory"] else None
 
+    @property
+    def keywords(self) -> list[str]:
+        return [argument.arg for argument in self.function.args.kwonlyargs]
+
+    @property
+    def bank(self) -> ast.Call | None:
+        """The call that makes its bank, if that has all of the memory from some slot on."""
+        for call in (getattr(statement, "value", None) for statement in self.body):
+            if isinstance(call, ast.Call) and getattr(call.func, "id", None) == "Bank" and len(call.args) == 3:
+                return call if re.fullmatch(rf"{self.memory}(\[\d+:\])?", ast.unparse(call.args[1])) else None
+        return None
+
+    def line(self, index: int) -> str:
+        return ast.unparse(self.body[index])
+
     def names(self) -> set[str]:
         nodes = [node for statement in [*self.prelude, self.function] for node in ast.walk(statement)]
         return {
@@ -103,6 +132,11 @@ class Program:
 
     def insert(self, index: int, lines: list[str]) -> None:
         self.body[index:index] = syntax_tree("\n".join(lines)).body
+
+    def replace(self, statement: ast.stmt, lines: list[str]) -> None:
+        index = self.body.index(statement)
+        del self.body[index]
+        self.insert(index, lines)
 
     def set_memory(self, wanted: bool) -> None:
         """Add the `memory` argument and result, or take them away."""
@@ -117,13 +151,9 @@ class Program:
         for node in returns:
             node.value.elts[2:] = [ast.Name("memory", ast.Load())] * wanted  # type: ignore[union-attr]
 
-    def ask_for_inputs(self) -> None:
-        """Add the keyword `u` if the step reads that name and nothing defines it."""
-        arguments, nodes = self.function.args, list(ast.walk(ast.Module([*self.prelude, self.function], [])))
-        stored = [node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
-        if "u" in reads(self.function) - {*stored, *self.parameters, *(item.arg for item in arguments.kwonlyargs)}:
-            arguments.kwonlyargs.append(ast.arg("u"))
-            arguments.kw_defaults.append(None)
+    def ask_for(self, name: str) -> None:
+        self.function.args.kwonlyargs.append(ast.arg(name))
+        self.function.args.kw_defaults.append(None)
 
     def text(self) -> str:
         text, previous = "", None
@@ -132,7 +162,8 @@ class Program:
             blank = 2 if {kind, previous} & {"FunctionDef", "ClassDef"} else int(kind != previous)
             text += "\n" * blank * bool(text) + unparse(node) + "\n"
             previous = kind
-        return text
+        laid_out = laid_out_like(self.source, text)
+        return laid_out if laid_out == text or meaning(laid_out) == meaning(text) else text
 
 
 def _own_nodes(function: ast.FunctionDef) -> Iterator[ast.AST]:

@@ -9,55 +9,116 @@ from evolution.syntax.program import Program, floats, meaning, reads, target_of,
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
 from ke.language.constants import is_symmetrized
+from ke.language.parsing import syntax_tree
 from ke.language.size_checks import callee
 
 _KALMAN_CALLS = {"inv", "solve", "pinv", "eye", "identity", "len", "dot", "matmul", "transpose", "copy"}
+_KALMAN_CALLS |= {"motion", "sensor", "predict", "update"}
 
 
 @dataclass(frozen=True)
 class Departure:
-    """A statement, or a factor or term in one."""
+    """A statement, or a factor, a term or a named constant in one."""
 
     text: str
-    index: int  # of the statement
+    place: tuple[int, int]  # the line and the column of the statement
     rest: str  # the statement without it
+    prunable: bool = True  # a constant that is set to zero leaves its code behind
 
     def removed_from(self, source: str) -> str:
         """The source without this departure. It may no longer be a valid filter, which only scoring can tell."""
         program = Program(source)
-        del program.body[self.index]
-        program.insert(self.index, [self.rest])
-        return tidied(program)
+        for block, _ in _blocks(program):
+            for index, statement in enumerate(block):
+                if (statement.lineno, statement.col_offset) == self.place:
+                    block[index : index + 1] = syntax_tree(self.rest or "pass" * (len(block) == 1)).body
+                    return tidied(program)
+        return source
 
 
 def departures(source: str) -> list[Departure]:
+    """At any depth of the step and of its helper functions."""
     try:
         program = Program(source)
     except Refused:
         return []
     found, weights = [], _weights(program)
-    for index, statement in enumerate(program.body[:-1]):
-        target = target_of(statement)
-        if is_adjustment(program, index):
-            found.append(Departure(unparse(statement).splitlines()[0], index, ""))
-        if target not in (None, program.memory, *weights):
-            for dropped, rest in _optional_operands(statement, weights):
-                found.append(Departure(f"{dropped}, in {target}", index, rest))
+    for block, function in _blocks(program):
+        for statement in block:
+            place, target = (statement.lineno, statement.col_offset), target_of(statement)
+            where = f", in {function.name}" * (function is not program.function)
+            if _adjusts(statement, function, program) and not (_is_nested(block, function) and len(block) == 1):
+                found.append(Departure(_first_line(statement) + where, place, ""))
+            if target not in (None, program.memory, *weights):
+                for dropped, rest in _optional_operands(statement, weights):
+                    found.append(Departure(f"{dropped}, in {target}{where}", place, rest))
+            found += [Departure(text + where, place, rest, False) for text, rest in _named_constants(statement)]
     return found
 
 
 def is_adjustment(program: Program, index: int) -> bool:
-    """Whether a statement only changes a value that exists already, in a way that the Kalman step does not."""
     statement = program.body[index]
+    return isinstance(statement, (ast.For, ast.While)) or _adjusts(statement, program.function, program)
+
+
+def _adjusts(statement: ast.stmt, function: ast.FunctionDef, program: Program) -> bool:
+    """Whether a statement only changes a value that exists already, in a way that the Kalman step does not."""
+    called = {callee(node) for node in ast.walk(statement) if isinstance(node, ast.Call)}
     if isinstance(statement, (ast.If, ast.For, ast.While)):
-        return True
-    target = target_of(statement)
-    if target == program.memory or target not in reads(statement):
+        return not _holds_the_step(statement, program)
+    target, targets = target_of(statement), getattr(statement, "targets", [None])
+    if isinstance(targets[0], ast.Tuple):
+        names = {getattr(item, "id", None) for item in targets[0].elts}
+        return names <= reads(statement) and bool(floats(statement)) and not called & _KALMAN_CALLS
+    is_matrix = function is program.function and target in program.parameters[:4] and "h_fun" not in called
+    if target in (None, program.memory) or not (target in reads(statement) or is_matrix):
         return False
     if any(map(is_symmetrized, ast.walk(statement))) and len(floats(statement)) <= 1 and len(reads(statement)) == 1:
         return False  # rounding can take thousands of steps to show that it is missing
-    called = {callee(node) for node in ast.walk(statement) if isinstance(node, ast.Call)}
-    return bool(floats(statement) or called - _KALMAN_CALLS or program.memory in reads(statement))
+    is_added = isinstance(statement, ast.AugAssign) and isinstance(statement.value, (ast.List, ast.Name))
+    return bool(floats(statement) or called - _KALMAN_CALLS or program.memory in reads(statement) or is_added)
+
+
+def _holds_the_step(statement: ast.stmt, program: Program) -> bool:
+    """Whether the only update or prediction is in it, as in a loop over modes, or the start of what memory holds."""
+    if isinstance(statement, ast.If):
+        fills = [node for node in ast.walk(statement) if isinstance(node, ast.Assign | ast.AugAssign)]
+        return len(fills) > 1 and program.parameters[5] in reads(statement) and "transformed" not in reads(statement)
+    others = [other for other in program.body if other is not statement and not isinstance(other, (ast.For, ast.While))]
+    return not any("@" in ast.unparse(other) and program.parameters[0] in reads(other) for other in others)
+
+
+def _blocks(program: Program) -> Iterator[tuple[list[ast.stmt], ast.FunctionDef]]:
+    """Each list of statements in a function, with that function."""
+    waiting = [(node, node) for node in [program.function, *program.prelude] if isinstance(node, ast.FunctionDef)]
+    while waiting:
+        node, function = waiting.pop(0)
+        for block in (getattr(node, "body", []), getattr(node, "orelse", [])):
+            if block:
+                yield block, function
+                waiting += [(inner, inner if isinstance(inner, ast.FunctionDef) else function) for inner in block]
+
+
+def _is_nested(block: list[ast.stmt], function: ast.FunctionDef) -> bool:
+    return block is not function.body
+
+
+def _first_line(statement: ast.stmt) -> str:
+    return " ".join(line.strip() for line in unparse(statement).splitlines()[:2])
+
+
+def _named_constants(statement: ast.stmt) -> Iterator[tuple[str, str]]:
+    """In `a, b = 0.1, np.array([0, 2.0])`, each value. They switch on the modes or the terms of a long filter."""
+    if not isinstance(statement, ast.Assign):
+        return
+    (target, *_), value = statement.targets, statement.value
+    pairs = zip(
+        getattr(target, "elts", [target]), value.elts if isinstance(value, ast.Tuple) else [value], strict=False
+    )
+    for name, item in pairs if isinstance(target, ast.Tuple) == isinstance(value, ast.Tuple) else ():
+        if isinstance(name, ast.Name) and floats(item) and reads(item) <= {"np"}:
+            text = ast.unparse(item)
+            yield f"{name.id} = {text}, as zero", f"{ast.unparse(statement)}\n{name.id} = 0 * ({text})"
 
 
 def _weights(program: Program) -> set[str]:
@@ -96,6 +157,7 @@ def _optional_operands(statement: ast.stmt, weights: set[str]) -> Iterator[tuple
             else:
                 single = not isinstance(dropped, ast.BinOp) or isinstance(dropped.op, ast.Pow)
                 optional = single and _is_weight(dropped, weights) and bool(reads(dropped) & weights)
+                optional &= not (isinstance(dropped, ast.Name) and "Mode" in reads(statement))  # it is the mode's rate
             if optional and meaning(rest := _replaced(statement, node, kept)):
                 yield unparse(dropped), rest
 

@@ -7,27 +7,38 @@ import keyword
 import re
 
 from evolution.syntax import memory
+from evolution.syntax.banks import dissolve_idle_bank
 from evolution.syntax.names import renamed
 from evolution.syntax.program import Program, is_signal, meaning, reads, target_of
 from ke.errors import Refused
+from ke.language import helpers
 from ke.language.size_checks import callee
 
 
 def tidied(program: Program) -> str:
+    dissolve_idle_bank(program)
     while _drop_dead_variables(program) | _drop_dead_memory(program):
         pass
-    if program.memory and memory.is_tidy(program) and not memory.uses(program.function, program.memory):
+    memory.move_bank(program)
+    if (
+        program.memory
+        and memory.is_tidy(program)
+        and not (program.bank or memory.uses(program.function, program.memory))
+    ):
         with contextlib.suppress(Refused):
             program.set_memory(False)
     used, arguments = reads(program.function), program.function.args
-    if "u" not in used and "u" in (names := [argument.arg for argument in arguments.kwonlyargs]):
-        del arguments.kwonlyargs[names.index("u")], arguments.kw_defaults[names.index("u")]
+    for name in {"u", "motion", "sensor"} & {*program.keywords} - used:
+        index = program.keywords.index(name)
+        del arguments.kwonlyargs[index], arguments.kw_defaults[index]
     waiting = program.prelude
     kept: list[ast.stmt] = []
     while needed := [node for node in waiting if not defines(node) or defines(node) & used]:
         kept, waiting = kept + needed, [node for node in waiting if node not in needed]
         used = used.union(*map(reads, needed))
-    program.prelude = [node for node in program.prelude if node in kept]
+    for node in helpers.imports(ast.Module(kept, [])):
+        node.names = [alias for alias in node.names if (alias.asname or alias.name) in used]
+    program.prelude = [node for node in program.prelude if node in kept and getattr(node, "names", True)]
     return program.text()
 
 

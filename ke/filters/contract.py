@@ -1,10 +1,11 @@
 """The filter contract: what `approximate` takes and returns."""
 
 import ast
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from ke.errors import Refused
+from ke.language import limits
 from ke.language.arrays import Array, Form, Kind, settle
 from ke.language.calls import call
 from ke.language.convert import as_array, iterate
@@ -12,9 +13,11 @@ from ke.language.graph import Shape
 from ke.language.interpreter import Interpreter
 from ke.language.machine import machine
 from ke.language.objects import Dict, Function, List, describe
-from ke.language.trace import Script, callback
+from ke.language.trace import Script, Untraceable, callback
 
-MEMORY_SIZE = 8
+T = TypeVar("T")
+_MOST_GROWTHS = 40
+MEMORY_SIZE = 8  # unless a source needs more
 EXTRAS = ("u", "dt", "seen", "motion", "sensor")
 
 
@@ -67,6 +70,22 @@ class Approximate:
         return self._script.run("approximate", results)
 
 
+def with_enough_memory(trace: Callable[[int], T], size: int) -> tuple[T, int]:
+    """Traced with that much memory or, if the source fails for reaching past its end, with what it reaches for."""
+    refusals: list[Refused] = []
+    for _ in range(_MOST_GROWTHS):
+        try:
+            return trace(size), size
+        except Untraceable as refusal:
+            if not (size and refusal.overreach) or str(refusal) in map(str, refusals):
+                raise
+            refusals.append(refusal)
+            size += refusal.overreach
+            if size > limits.ELEMENTS:
+                break
+    raise refusals[0]
+
+
 def _reads(function: Function, name: str) -> bool:
     nodes = [inner for node in function.body if not isinstance(node, ast.expr) for inner in ast.walk(node)]
     return any(isinstance(node, ast.Name) and node.id == name for node in nodes)
@@ -82,6 +101,7 @@ def _returned(value: Any, shapes: dict[str, Shape]) -> tuple[Array, ...]:
     arrays = tuple(as_array(item) for item in items[: len(shapes)])
     for (name, shape), array in zip(shapes.items(), arrays, strict=True):
         if array.shape != shape:
+            machine().overreach = max(machine().overreach, array.size - shape[0] if name == "memory" else 0)
             raise Refused(f"the returned {name} has shape {array.shape}, not {shape}")
         if array.kind != Kind.FLOAT:
             raise Refused(f"the returned {name} must be an array of floats")

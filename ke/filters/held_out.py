@@ -144,6 +144,13 @@ class HeldOut:
     def summary(self) -> dict[str, int | str]:
         return {"units": len(self.failed()), "unit": self.units.name, "cross_validated": self.scarce}
 
+    def in_words(self) -> str:
+        (train, validation), steps = self.units.counts, len(self.train.rows)
+        count = f"{train}{' or more' * (train == _MOST_UNITS)}"
+        fitted = f"Filters are fitted and ranked on {steps} steps, in {count} {self.units.name}."
+        chosen = f"The winner must hold up on {validation} others{', and across folds of the first' * self.scarce}."
+        return f"{fitted} {chosen}" + " That is little, so each constant risks overfitting." * self.scarce
+
     def failed(self) -> Errors:
         return np.full(sum(self.units.counts[split] for split in self._splits), np.inf)
 
@@ -169,6 +176,10 @@ class HeldOut:
 
 def simplest(options: list[Errors], beats: Callable[[Errors, Errors], bool]) -> int:
     """Of options from simple to complex, the first that none beats, and that no simpler one equals."""
-    totals = [errors.sum() for errors in options]
-    front = [i for i, total in enumerate(totals) if i == 0 or total < min(totals[:i])]
+    front = front_of([errors.sum() for errors in options])
     return next(i for i in front if not any(beats(options[j], options[i]) for j in front if j > i))
+
+
+def front_of(errors: list[float]) -> list[int]:
+    """Of errors from the simplest filter's on, the places of those below all before them."""
+    return [i for i, error in enumerate(errors) if i == 0 or error < min(errors[:i])]

@@ -267,14 +267,14 @@ def extras(
 ) -> dict[str, Any]:
     """What a filter may ask for by name."""
 
-    def sensor(x: Array) -> Array:
+    def sensor(x: Array, u: Array = u) -> Array:
         return unwrapped(observed(s, x if offset is None else x + offset, u), z, s.measurement_periods)
 
     return {
         "u": u,
         "dt": np.float64(duration(s, steps)),
         "seen": seen,
-        "motion": lambda x: moved(s, x, control, steps),
+        "motion": lambda x, u=control: moved(s, x, u, steps),
         "sensor": sensor,
         "h_fun": lambda x, z: sensor_matrix(s, prior, u, z),
     }

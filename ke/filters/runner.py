@@ -9,7 +9,7 @@ from torch import Tensor
 from ke.engines.base import Engine, Recurrence, Values
 from ke.engines.batched import Batched
 from ke.engines.choice import EngineName, engine_for
-from ke.filters.contract import MEMORY_SIZE
+from ke.filters.contract import MEMORY_SIZE, with_enough_memory
 from ke.filters.dataset import Dataset
 from ke.filters.parameters import Parameters, Second, second_size
 from ke.filters.tracing import CARRY, USUAL, Conditions, FilterSource, shared_graph, trace_protocol
@@ -23,7 +23,8 @@ class Runner:
     """It raises Refused at once for a source that is outside the language, and later if it fails on any track.
 
     It is made for one dataset, and runs any other of the same problem. With `free`, the filter's floats are
-    `constants` that can be fitted. With `second`, it keeps the covariance that a calibrated filter gives out.
+    `constants` that can be fitted. With `second`, it keeps the covariance that a calibrated filter gives out. Its
+    `memory_size` is the one that it was given, or more if the source needs that.
     """
 
     def __init__(
@@ -35,17 +36,21 @@ class Runner:
         free: bool = False,
         second: bool = False,
     ) -> None:
-        self._system, self._task = dataset.system, dataset.task
+        self._system, self._task, self.memory_size = dataset.system, dataset.task, memory_size
         self._choice = engine, dataset.tracks.observations.device
 
         def step_with(numbers: Sequence[ast.Constant]) -> Graph:
-            return self.step_graph(dataset.conditions, FilterSource(source, memory_size, numbers, second))
+            step, self.memory_size = with_enough_memory(
+                lambda size: self.step_graph(dataset.conditions, FilterSource(source, size, numbers, second)),
+                self.memory_size,
+            )
+            return step
 
         tree = checks.parse(source)
         step, self.numbers = with_most_free(step_with, tunable_numbers(tree)) if free else (step_with([]), [])
-        self.ceilings = ceilings(tree, self.numbers)
-        self._source = FilterSource(source, memory_size, self.numbers, second)
-        self._memory_size = step.output_shapes["memory"][0] - second_size(self._system.n) * second
+        self.ceilings, self.work = ceilings(tree, self.numbers), step.work
+        self._source = FilterSource(source, self.memory_size, self.numbers, second)
+        self._own_size = step.output_shapes["memory"][0] - second_size(self._system.n) * second
         self._engines = {dataset.conditions: self._engine(step, dataset.conditions)}
         self.name = self._engines[dataset.conditions].name
 
@@ -100,7 +105,7 @@ class Runner:
         return trace_protocol("step", self._system, self._task, conditions, source)
 
     def _shared(self, function: str, conditions: Conditions = USUAL) -> Graph:
-        return shared_graph(function, self._system, self._task, conditions, self._memory_size, self._source.second)
+        return shared_graph(function, self._system, self._task, conditions, self._own_size, self._source.second)
 
     def _engine(self, step: Graph, conditions: Conditions) -> Engine:
         system, start = self._system, self._shared("start", conditions._replace(seen="all"))

@@ -2,12 +2,13 @@
 
 import ast
 import builtins
+import functools
 import symtable
 import types
 from collections.abc import Iterator
 
 from ke.errors import Refused
-from ke.language import limits
+from ke.language import helpers, limits
 from ke.language.library.registry import ATTRIBUTES, FIELDS, LIBRARY, METHODS, PRELUDE
 from ke.language.objects import Module
 from ke.language.operators import OPERATOR_METHODS
@@ -34,8 +35,9 @@ _FORBIDDEN_ATTRIBUTES = {"tofile", "dump", "dumps", "ctypes", "format", "format_
 }
 
 
+@functools.lru_cache(maxsize=16)
 def parse(source: str) -> ast.Module:
-    """The syntax tree of a source that stays inside the language."""
+    """The syntax tree of a source that stays inside the language. Callers share it, so it must not be changed."""
     if len(source) > limits.SOURCE_CHARACTERS:
         raise Refused(f"the source is longer than {limits.SOURCE_CHARACTERS} characters")
     try:
@@ -145,7 +147,9 @@ def _imports_and_attributes(nodes: list[ast.AST]) -> Problems:
     """A module may only be used as `module.name`. Any attribute must be defined by the library or the filter."""
     imported: dict[str, str] = {}
     for node in nodes:
-        if isinstance(node, (ast.Import, ast.ImportFrom)):
+        if isinstance(node, ast.ImportFrom) and node.module == helpers.MODULE and not node.level:
+            yield from _helper_import(node, nodes[0])
+        elif isinstance(node, (ast.Import, ast.ImportFrom)):
             for alias in node.names:
                 prefix = "" if isinstance(node, ast.Import) else f"{'.' * node.level}{node.module or ''}."
                 path = prefix + alias.name
@@ -161,6 +165,7 @@ def _imports_and_attributes(nodes: list[ast.AST]) -> Problems:
     getters = {name for name, path in imported.items() if path == "operator.attrgetter"}
     yield from _attribute_getters(nodes, getters)
     known = {name for _, name in ATTRIBUTES | METHODS} | FIELDS | _SPECIAL_METHODS | _own_attributes(nodes)
+    known |= helpers.ATTRIBUTES if helpers.imports(nodes[0]) else set()  # type: ignore[arg-type]
     parents = {id(child): node for node in nodes for child in ast.iter_child_nodes(node)}
     on_modules = set()
     for node in nodes:
@@ -177,6 +182,14 @@ def _imports_and_attributes(nodes: list[ast.AST]) -> Problems:
         if isinstance(node, ast.Attribute) and id(node) not in on_modules:
             if node.attr not in known or node.attr in _FORBIDDEN_ATTRIBUTES:
                 yield node.lineno, f"the attribute `{node.attr}` is not supported"
+
+
+def _helper_import(node: ast.ImportFrom, tree: ast.AST) -> Problems:
+    if node not in ast.iter_child_nodes(tree):
+        yield node.lineno, f"import from `{helpers.MODULE}` at the top level of the file"
+    for alias in node.names:
+        if alias.name not in helpers.definitions():
+            yield node.lineno, f"`{helpers.MODULE}` has {', '.join(helpers.definitions())}, but no `{alias.name}`"
 
 
 def _attribute_getters(nodes: list[ast.AST], aliases: set[str]) -> Problems:
@@ -214,6 +227,8 @@ def _own_attributes(nodes: list[ast.AST]) -> set[str]:
 def _unsupported(path: str) -> str:
     if "random" in path.split("."):
         return f"`{path}` is not allowed: a filter must be deterministic"
+    if path == helpers.MODULE:
+        return f"write `from {path} import ...`"
     if path.partition(".")[0] not in LIBRARY:
         return f"the import of `{path}` is not allowed"
     return f"`{path}` is not supported"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ke.errors import Refused
+from ke.language.helpers import definitions
 from ke.language.size_checks import callee
 
 T = TypeVar("T")
@@ -18,11 +19,12 @@ def tunable_numbers(tree: ast.AST, offsets: bool = False) -> list[ast.Constant]:
     With `offsets`, as for a model, a 0.0 that is added or given a name counts too. In a filter, so much of the algebra
     is left alone as can be told from the text.
     """
-    helpers = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)}
+    helpers = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)} | definitions().keys()
     found, waiting = [], [tree]
     while waiting:
         parent = waiting.pop()
-        for node in () if isinstance(parent, ast.JoinedStr) else ast.iter_child_nodes(parent):
+        pinned = isinstance(parent, ast.Call) and getattr(parent.func, "id", None) == "fixed"
+        for node in () if pinned or isinstance(parent, ast.JoinedStr) else ast.iter_child_nodes(parent):
             waiting.append(node)
             if isinstance(node, ast.Constant) and isinstance(node.value, float):
                 if node.value != 0:
@@ -68,6 +70,8 @@ def is_symmetrized(node: ast.AST) -> bool:
 
 
 def _is_switch(zero: ast.Constant, parent: ast.AST, helpers: set[str]) -> bool:
+    if isinstance(parent, ast.AugAssign):
+        return isinstance(parent.op, ast.Add | ast.Sub)
     if isinstance(parent, ast.BinOp):
         return isinstance(parent.op, ast.Mult) or (isinstance(parent.op, ast.Pow) and zero is parent.right)
     return isinstance(parent, ast.Call) and getattr(parent.func, "id", None) in helpers

@@ -23,7 +23,7 @@ class Expressions:
 
     def evaluate(self, node: ast.expr, scope: Scope) -> Any:
         running = machine()
-        outer, running.line = running.line, node.lineno
+        outer, running.line = running.line, node.lineno or running.line
         running.spend(1)
         value = getattr(self, f"_{type(node).__name__}")(node, scope)
         running.line = outer

@@ -205,5 +205,12 @@ class Graph:
         return {node.detail: node.shape for node in self.nodes if node.op == "input"}
 
     @cached_property
+    def work(self) -> int:
+        """About how many scalar operations it takes."""
+        computed = [node for node in self.nodes if node.op not in ("input", "constant", "gather", "part")]
+        inner = [self.nodes[node.args[0]].shape[-1] if node.op == "matmul" else 1 for node in computed]
+        return sum(math.prod(node.shape) * length for node, length in zip(computed, inner, strict=True))
+
+    @cached_property
     def output_shapes(self) -> dict[str, Shape]:
         return {name: self.nodes[i].shape for name, i in self.outputs.items()}

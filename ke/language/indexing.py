@@ -93,6 +93,9 @@ def _parts(array: Array, index: Any) -> list[Any]:
         if isinstance(part, Array) and part.kind == Kind.BOOL and part.values is None and part.size > limits.MASK_CASES:
             raise Refused("a mask of this size gives a shape that depends on the data: use np.where")
         parts.append(part if _is_computed(part) else plain(part, "an index"))
+    if array.ndim == 1 and len(parts) == 1:
+        end = parts[0].stop if isinstance(parts[0], slice) else parts[0] + 1 if type(parts[0]) is int else None
+        machine().overreach = max(machine().overreach, end - array.size if isinstance(end, int) else 0)
     return parts
 
 

@@ -7,18 +7,20 @@ from dataclasses import replace
 from typing import Any
 
 from ke.errors import Refused
-from ke.language import limits
+from ke.language import helpers, limits
 from ke.language.calls import call
 from ke.language.library.registry import LIBRARY
 from ke.language.machine import State, machine
 from ke.language.objects import UNBOUND, Class, Dict, Function, record_type
-from ke.language.scopes import CLASS, SELF, Scope, local_names, own_nodes, read
+from ke.language.scopes import CLASS, SELF, Scope, local_names, nodes_and_names, read
 from ke.language.statements import Statements
 
 Parameter = inspect.Parameter
 
 
 class Interpreter(Statements):
+    _helpers: Scope | None = None
+
     def load(self, tree: ast.Module) -> Scope:
         """Run the module's top level. What it made is then read-only, so no step can leave state behind in it."""
         running = machine()
@@ -30,6 +32,15 @@ class Interpreter(Statements):
             cell.lock = "this changes a value that outlives the step; a filter keeps its state in `memory`"
         running.module_cells, running.state = None, State(running.state.path, {})
         return scope
+
+    def _ImportFrom(self, node: ast.ImportFrom, scope: Scope) -> None:
+        if node.module != helpers.MODULE:
+            return super()._ImportFrom(node, scope)
+        if self._helpers is None:  # once, so that all imports share their classes
+            self._helpers = Scope(list(helpers.definitions()), None)
+            Interpreter({}).execute(list(helpers.definitions().values()), self._helpers)
+        for alias in node.names:
+            scope.assign(alias.asname or alias.name, self._helpers.cells[alias.name].get())
 
     def _FunctionDef(self, node: ast.FunctionDef, scope: Scope) -> None:
         scope.assign(node.name, self._decorated(node, self._function(node.name, node.args, node.body, scope), scope))
@@ -44,13 +55,11 @@ class Interpreter(Statements):
 
     def _function(self, name: str, arguments: ast.arguments, body: list[ast.stmt], outer: Scope) -> Function:
         signature = self._signature(arguments, outer)
-        nodes = list(own_nodes(body))
+        nodes, own_names = nodes_and_names(body)
         positional = [argument.arg for argument in arguments.posonlyargs + arguments.args]
         is_method = outer.is_class and bool(positional)
-        names = [*signature.parameters, *local_names(body), *[SELF] * is_method]
-        has_closures = any(
-            isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda, ast.GeneratorExp)) for node in nodes
-        )
+        names = [*signature.parameters, *own_names, *[SELF] * is_method]
+        has_closures = not {ast.FunctionDef, ast.ClassDef, ast.Lambda, ast.GeneratorExp}.isdisjoint(map(type, nodes))
 
         def run(*args: Any, **kwargs: Any) -> Any:
             try:

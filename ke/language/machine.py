@@ -90,6 +90,7 @@ class Machine:
         self.hazards: dict[int, Hazard] = {}  # by the reference of their flag
         self.module_cells: list[Cell] | None = None  # those made while a module loads
         self.index_ranges: dict[int, int] = {}  # elements known to lie in range(count)
+        self.overreach = 0  # the furthest that an index has gone past the end of a vector
         self._merge = merge
         self.work = -math.inf  # only a user's source is limited, in `isolated`
         self.depth = 0  # of calls

@@ -1,7 +1,8 @@
 """Variables, and which function each belongs to."""
 
 import ast
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Iterable
 from typing import Any
 
 from ke.errors import Refused
@@ -50,21 +51,25 @@ def _bound(value: Any, name: str) -> Any:
     return value
 
 
-def own_nodes(body: Iterable[ast.AST]) -> Iterator[ast.AST]:
-    """The nodes of a body, without the bodies of the functions and classes that it defines."""
-    waiting = list(body)
-    while waiting:
-        node = waiting.pop()
-        machine().spend(1)
-        yield node
-        if not isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda)):
-            # A comprehension's loop variables are its own.
-            waiting += [node.iter, *node.ifs] if isinstance(node, ast.comprehension) else ast.iter_child_nodes(node)
+def nodes_and_names(body: Iterable[ast.AST]) -> tuple[list[ast.AST], list[str]]:
+    """The nodes of a body, without the bodies of the functions and classes that it defines, and its local names."""
+    nodes, names = _read_once(tuple(body))
+    machine().spend(len(nodes))
+    return nodes, names
 
 
 def local_names(body: Iterable[ast.AST]) -> list[str]:
-    names, outer = [], set()
-    for node in own_nodes(body):
+    return nodes_and_names(body)[1]
+
+
+@functools.lru_cache(maxsize=256)
+def _read_once(body: tuple[ast.AST, ...]) -> tuple[list[ast.AST], list[str]]:
+    nodes, names, outer, waiting = [], [], set(), list(body)
+    while waiting:
+        nodes.append(node := waiting.pop())
+        if not isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.Lambda)):
+            # A comprehension's loop variables are its own.
+            waiting += [node.iter, *node.ifs] if isinstance(node, ast.comprehension) else ast.iter_child_nodes(node)
         if isinstance(node, ast.Name) and not isinstance(node.ctx, ast.Load):
             names.append(node.id)
         elif isinstance(node, (ast.FunctionDef, ast.ClassDef, ast.ExceptHandler, ast.MatchAs)) and node.name:
@@ -73,4 +78,4 @@ def local_names(body: Iterable[ast.AST]) -> list[str]:
             names.append(node.asname or node.name.partition(".")[0])
         elif isinstance(node, ast.Nonlocal):
             outer.update(node.names)
-    return [name for name in dict.fromkeys(names) if name not in outer]
+    return nodes, [name for name in dict.fromkeys(names) if name not in outer]

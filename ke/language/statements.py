@@ -28,7 +28,7 @@ class Statements(Expressions):
     def execute(self, body: list[ast.stmt], scope: Scope) -> None:
         running = machine()
         for node in body:
-            running.line = node.lineno
+            running.line = node.lineno or running.line
             running.spend(2)
             running.attempt(partial(getattr(self, f"_{type(node).__name__}"), node, scope))
 
@@ -175,11 +175,11 @@ class Statements(Expressions):
             machine().region(continued, lambda: self.execute(loop.body, scope))
         except limits.TooLarge as refusal:
             if refusal.reason.startswith("one step"):
-                machine().line = loop.lineno  # the error names the outermost loop
+                machine().line = loop.lineno or machine().line  # the error names the outermost loop
             raise
         finally:
             scope.loops.pop()
-        machine().line = loop.lineno
+        machine().line = loop.lineno or machine().line
 
     def _Break(self, node: ast.Break, scope: Scope) -> None:
         machine().leave(scope.loops[-1][0])

@@ -18,6 +18,14 @@ from ke.language.machine import Machine, State, current, machine
 from ke.language.objects import Function, Native
 
 
+class Untraceable(Refused):
+    """`overreach` is how far an index had gone past the end of a vector, which a longer input may mend."""
+
+    def __init__(self, reason: str, line: int | None = None, overreach: int = 0) -> None:
+        super().__init__(reason, line)
+        self.overreach = overreach
+
+
 def trace(body: Callable[[], dict[str, Any]]) -> Graph:
     """The graph of the arrays that the body returns, or Refused with the line and the reason."""
     running = Machine(merge)
@@ -29,7 +37,7 @@ def trace(body: Callable[[], dict[str, Any]]) -> Graph:
             hazards = [Hazard(hazard.line, _one_line(hazard.reason)) for hazard in running.hazards.values()]
             return Graph.pruned(running.graph.nodes, outputs, flags, hazards)
     except Refused as refusal:
-        raise Refused(_one_line(refusal.reason), refusal.line) from refusal
+        raise Untraceable(_one_line(refusal.reason), refusal.line, running.overreach) from refusal
     finally:
         current.reset(token)
 

@@ -18,8 +18,20 @@ from ke.report.cells import ORDER
 
 WIDTH = 10.0
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
-_COLOURS = ("#999999", "#56b4e9", "#0072b2", "#b8a680", "#7a5c1e", "#cc79a7", "#009e73", "#e69f00", "#d55e00")
-_OTHERS = ("#882255", "#117733", "#332288", "#999933", "#44aa99", "#aa4499")
+_COLOURS = (
+    "#999999",
+    "#56b4e9",
+    "#0072b2",
+    "#44aa99",
+    "#332288",
+    "#b8a680",
+    "#7a5c1e",
+    "#cc79a7",
+    "#009e73",
+    "#e69f00",
+    "#d55e00",
+)
+_OTHERS = ("#882255", "#117733", "#999933", "#aa4499")
 _STYLE: Any = {
     "text.parse_math": False,  # a user's name may hold dollar signs
     "svg.fonttype": "none",

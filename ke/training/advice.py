@@ -15,6 +15,8 @@ from ke.filters.held_out import Gain, Units, gain_over
 from ke.filters.shares import WILD, outage_share, slowness, wild_share
 from ke.training.results import PLAIN, Row
 
+FROM_TEXTBOOK = "textbook:"  # in place of a proposer, before the name of a textbook filter
+_ONLY_THEMSELVES = ("okf", "robust", "imm")  # methods whose checkpoint holds them, whatever is recommended
 _LEVEL = 0.02  # filters this close in RMSE are as good as each other
 _NAMES = {
     "obs": "the raw measurements (obs)",
@@ -46,7 +48,8 @@ def advice(
     versus, units = min(others, key=lambda name: errors[name].sum().item()), Units(dataset)
     gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]))
     text = [_what_to_ship(recommendation, method), _gain(gain, ours, versus, units, choice)]
-    text += [" ".join(_limits(dataset, ours, recommendation["held_out"], "Warning:" in note))]
+    near_obs = bool(ours.sum() > errors["obs"].sum() / 2)  # or else the filter has dealt with the sensor's faults
+    text += [" ".join(_limits(dataset, ours, recommendation["held_out"], near_obs, "Warning:" in note))]
     if covariance := rows[method].get("covariance"):
         share = covariance["in_gate"]
         remark = ", so widen it on data like this" * (share < 0.9)
@@ -57,19 +60,25 @@ def advice(
 def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
     choice, held = recommendation["choice"], "checkpoints/best.ckpt"
     if choice == "discovered":
-        found = f"Ship the filter that {ascii(recommendation['proposer'])[1:-1]} found, in {held}"
-        return f"{found}: it clearly beats every plain filter on held-out data."
+        proposer = ascii(recommendation["proposer"])[1:-1]
+        name = proposer.removeprefix(FROM_TEXTBOOK)
+        found = f"the filter that {proposer} found" if name == proposer else f"the tuned textbook filter {name}"
+        return f"Ship {found}, in {held}: it clearly beats every plain filter on held-out data."
+    other = method in _ONLY_THEMSELVES and method != choice
     if choice == "obs":
         text = "Ship no filter: none clearly beats the raw measurements on held-out data."
         passes = f"{held} passes them on, and adds a covariance and what is not measured."
-        text += f" If you need the rest of the state, {held} has okf." if method == "okf" else f" {passes}"
+        text += f" If you need the rest of the state, {held} has {method}." if other else f" {passes}"
     else:
         text = f"Ship {_NAMES[choice]}: nothing clearly beats it on held-out data."
-        text += f" {held} has {'okf, which is no better' if method == 'okf' != choice else 'it'}."
+        text += f" {held} has {f'{method}, which is not clearly better' if other else 'it'}."
     if best := recommendation.get("runner_up"):
         gain = Gain(best["gain"], best["low"], best["high"])
-        text += f" The search's best, attempt {best['id']}, gains {_interval(gain)} there over {best['versus']}"
-        text += ", but validation by itself does not bear that out." if gain.low > 0 else "."
+        found = (
+            f"The search's best, attempt {best['id']}," if best["id"] > 0 else "The search's best, a textbook filter,"
+        )
+        text += f" {method if other else found} gains {_interval(gain)} there over {best['versus']}"
+        text += ", which is too little for its size, or validation does not bear it out." if gain.low > 0 else "."
     return text
 
 
@@ -88,19 +97,19 @@ def _interval(gain: Gain) -> str:
     return f"{value} (90% interval {low} to {high})"
 
 
-def _limits(dataset: Dataset, errors: Tensor, held_out: dict[str, Any], warned: bool) -> Iterator[str]:
+def _limits(dataset: Dataset, errors: Tensor, held_out: dict[str, Any], near_obs: bool, warned: bool) -> Iterator[str]:
     outages, wild, slow = outage_share(dataset, errors), wild_share(errors), slowness(dataset)
     yield "What limits it:"
     if outages > 0.4:
         yield f"outages hold {outages:.0%} of the squared error, and only a second sensor can see through them."
     elif wild > 0.5:
         yield f"the worst {WILD:.0%} of the steps hold {wild:.0%} of the squared error."
-    elif slow > 0.8:
+    elif slow > 0.8 and near_obs:
         yield f"the sensor's errors drift slowly (a correlation of {slow:.2f} from row to row),"
         yield "so averaging cannot remove them."
     else:
         yield "the sensor's noise, and motion that is not modelled. No outage or burst stands out."
-    if warned:
+    if warned and near_obs:
         yield "Acting on the warning about the log may gain more than any filter."
     if held_out["cross_validated"] and held_out["units"] < 100:
         yield f"The choice rests on {held_out['units']} {held_out['unit']}; more could show a smaller gain to be real."

@@ -18,7 +18,7 @@ from tests.problems import kalman_with
 SECRET = "0123456789abcdef"
 KEY = f"made-up/{SECRET}+key"
 FIT = "fit --method ke --benchmark lidar --task se --proposer openai --trainer.max_epochs 1 --model.fit_iterations 0 "
-FIT += "--model.islands 1 --model.iterations 2 --model.prompts 4 --model.workers 1 "
+FIT += "--model.islands 1 --model.iterations 2 --model.prompts 4 --model.workers 1 --model.textbook false "
 FIT += "--data.train_tracks 10 --data.validation_tracks 5 --data.test_tracks 5"
 
 

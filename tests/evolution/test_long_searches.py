@@ -102,7 +102,7 @@ def test_a_wrong_key_stops_the_run_before_okf_is_fitted(tmp_path, capsys, monkey
 
 def test_a_proposer_that_seeds_torch_as_it_starts_does_not_displace_the_seed(tmp_path, monkeypatch):
     monkeypatch.setattr(SymbolicProposer, "check", lambda self: torch.manual_seed(0))
-    search = Search(islands=1, iterations=1, prompts=1, children=1, fit_iterations=0, workers=1)
+    search = Search(islands=1, iterations=1, prompts=1, children=1, fit_iterations=0, workers=1, textbook=False)
     trainer_in(tmp_path, seed=7).fit(search, datamodule=small_lidar(5))
     assert search.seed == 7
 
@@ -130,7 +130,7 @@ def test_a_resumed_run_keeps_its_wandb_id(tmp_path):
 
 def test_resuming_names_what_has_changed_in_the_data(tmp_path):
     trainer, benchmark = trainer_in(tmp_path), small_lidar(5)
-    settings = {"islands": 1, "iterations": 1, "prompts": 1, "fit_iterations": 0, "workers": 1}
+    settings = {"islands": 1, "iterations": 1, "prompts": 1, "fit_iterations": 0, "workers": 1, "textbook": False}
     trainer.fit(Search(**settings), datamodule=benchmark)
     trainer.save_checkpoint(tmp_path / "last.ckpt")
     held = benchmark.splits.validation

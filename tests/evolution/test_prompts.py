@@ -2,10 +2,15 @@ from dataclasses import replace
 
 import pytest
 
+from evolution.clues import Clues
 from evolution.prompts import Prompter
 from evolution.proposers.base import Parent, Problem, Request
+from evolution.weaknesses import weaknesses
 from ke.data.system import System
 from ke.errors import InputError
+from ke.filters.dataset import Dataset
+from ke.filters.kalman import KALMAN_STEP
+from tests.problems import kalman_with, ragged
 
 PROBLEM = Problem("Boats on a lake.", System.constant_velocity(2, dt=0.25), "se", memory_size=5)
 BETTER = Parent("def approximate(F, H, Q, R, state, P, z):\n    return state, P  # {{ kept }} <as is>\n", 1.25)
@@ -51,6 +56,29 @@ def test_the_seed_draws_the_change():
     assert len({prompt.text for prompt in prompts(suggest_change=False)}) == 1
 
 
+def test_no_change_is_suggested_that_the_parent_has_made_and_some_prompts_invite_a_structure():
+    def changes(source):
+        requests = (replace(REQUEST, parents=(Parent(source, 1.0),), seed=seed) for seed in range(300))
+        prompter = Prompter()
+        return [prompter.prompt(PROBLEM, request).text for request in requests]
+
+    plain, robust = changes(KALMAN_STEP["se"]), changes(kalman_with("surprise = 1 + y @ y", "R = R * surprise"))
+    assert any("heavy tails" in prompt for prompt in plain) and not any("heavy tails" in prompt for prompt in robust)
+    assert 50 < sum("Bank(P, memory, parts)" in prompt for prompt in plain) < 100
+    assert any("run a bank of modes" in prompt for prompt in plain) and not any("split one" in p for p in plain)
+
+
+def test_the_prompt_tells_the_start_the_fitting_the_tests_the_noise_and_what_happened():
+    system, noise, tracks = ragged("lidar")
+    dataset = Dataset(system, "se", tracks)
+    problem = replace(PROBLEM, fitted=True, max_operations=77, splits="Fitted on 5 tracks.", clues=Clues(delay=0.5))
+    weak = weaknesses(dataset, dataset.latest_measurements())
+    request = Request((replace(BETTER, noise=noise),), 1, 0, weak, ("no `os`",), ("Added `a`: +3.0% in RMSE",))
+    facts = ["late by 0.5", "A track starts", "77 operations", "pin a number", "Fitted on 5 tracks.", "Stress tests"]
+    facts += [f"R [{noise.R[0, 0].sqrt():.3g}, ", "where the track's age in steps is at most", "without a measurement"]
+    assert not [fact for fact in [*facts, "+3.0% in RMSE", "no `os`"] if fact not in text(problem, request)]
+
+
 def test_memory_is_never_mentioned_when_there_is_none():
     assert not any("memory" in p.text + p.prefill for p in prompts(replace(PROBLEM, memory_size=0), prefill=True))
 
@@ -68,7 +96,8 @@ def test_the_prefill_is_the_best_parents_signature_with_memory_if_the_change_nee
 
 def test_the_prompt_leaves_a_small_context_room():
     doppler = replace(PROBLEM, system=System.constant_velocity(3, doppler=True))
-    assert max(len(prompt.text) for prompt in prompts(doppler)) < 1800
+    lengths = sorted(len(prompt.text) for prompt in prompts(doppler))
+    assert lengths[50] < 2200 and lengths[-1] < 3300  # those that invite a structure list the helpers
 
 
 def test_a_users_template_may_extend_the_shipped_one(tmp_path):

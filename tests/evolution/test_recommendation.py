@@ -23,6 +23,7 @@ def run(folder, log, capsys, *sources, task="se", **keys):
     for i, source in enumerate(sources):
         (folder / "seeds" / f"mine_{i}.py").write_text(source)
     small = "--trainer.max_epochs 1 --model.iterations 1 --model.islands 1 --model.prompts 1 --model.children 1"
+    small += " --model.textbook false" + f" --model.candidate_budget {len(sources)}" * bool(sources)
     flags = [*small.split(), "--model.workers", "1", "--trainer.logger", "false", "--out", str(folder / "run")]
     flags += ["--model.seed_filters", str(folder / "seeds")] * bool(sources)
     main(["fit", "--task", task, *save(folder, log, **keys), *flags])

@@ -16,7 +16,7 @@ from tests.evolution.server import MODEL, Answer, serve
 from tests.problems import kalman_with, small_lidar
 from tests.training import rows_of, trainer_in
 
-SMALL = {"islands": 2, "iterations": 2, "prompts": 1, "children": 2, "restarts": 1, "workers": 1}
+SMALL = {"islands": 2, "iterations": 2, "prompts": 1, "children": 2, "restarts": 1, "workers": 1, "textbook": False}
 GEOMETRY = "R = 1.0 * np.eye(2) + 0.0002 * (z @ z * np.eye(2) - np.outer(z, z))"
 
 
@@ -147,7 +147,7 @@ def test_each_kind_of_child_gets_its_verdict(tmp_path):
         kalman_with("import os"): "refused",
         kalman_with(*["R = R * 1.01"] * 40): "refused",
     }
-    search = once(tmp_path, *sources, iterations=2)
+    search = once(tmp_path, *sources, iterations=2, max_lines=30)
     assert [attempt["status"] for attempt in attempts(tmp_path)[: len(sources)]] == list(sources.values())
     assert any("`os`" in reason for reason in search.proposer.requests[1].refusals)
     assert len(search.proposer.requests[1].parents) == 2
@@ -228,5 +228,10 @@ def test_a_search_through_a_model_server(tmp_path):
     assert search.counters.tokens == 2 * len(text.split())
     prompt = server.requests[1]["messages"][0]["content"]
     assert prompt.count("This filter has an RMSE of") == 2
-    for part in ("range and a bearing", "It rains.", "RMSE by distance from the origin", "must be deterministic"):
+    for part in (
+        "range and a bearing",
+        "It rains.",
+        "where the distance from the origin is at most",
+        "must be deterministic",
+    ):
         assert part in prompt

@@ -268,7 +268,7 @@ def test_a_search_finishes_when_a_third_of_its_requests_fail(tmp_path, for_good)
 
     with serve(reply) as server:
         proposer = OpenAIProposer(base_url=server.url, concurrency=4)
-        settings = {"islands": 2, "iterations": 3, "prompts": 4, "fit_iterations": 0, "workers": 1}
+        settings = {"islands": 2, "iterations": 3, "prompts": 4, "fit_iterations": 0, "workers": 1, "textbook": False}
         search = Search("se", "least_squares", proposer, **settings)
         trainer_in(tmp_path).fit(search, datamodule=small_lidar(10))
     attempts = [json.loads(line) for line in (tmp_path / "attempts.jsonl").read_text().splitlines()]

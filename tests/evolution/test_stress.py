@@ -34,7 +34,7 @@ def gps():
 
 
 def failure(evaluator, source, noise=None):
-    return evaluator._stressed(evaluator.draft(source, noise or evaluator.least_squares(Capacity.FULL)))[1]
+    return evaluator.stressed(evaluator.draft(source, noise or evaluator.least_squares(Capacity.FULL)))[1]
 
 
 def test_a_long_track_stays_in_range_moves_as_F_says_and_has_the_errors_of_its_place():

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import torch
 
-from evolution.evaluator import Evaluator
+from evolution.evaluator import Evaluator, Terms
 from evolution.prompts import Prompter
 from evolution.proposers.base import Parent, Problem, Request
 from evolution.proposers.symbolic import SymbolicProposer
@@ -49,7 +49,7 @@ def evaluate_source(source, rng):
         if rng.random() < 0.2:
             fitted = (
                 Evaluator(HeldOut(dataset, dataset), MEMORY_SIZE, engine, 1)
-                .assess(source, noise, Capacity.FULL, None, 1e300, set())
+                .assess(source, Terms(noise, Capacity.FULL))
                 .candidate
             )
             ast.parse(fitted.source)

@@ -11,12 +11,13 @@ import numpy as np
 import torch
 
 from baselines.okf import converged_okf
-from evolution.evaluator import Evaluator
+from evolution.evaluator import Evaluator, Terms
 from ke.data.lidar import Lidar
 from ke.data.mot import MOT
 from ke.data.tracks import Tracks
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.fitting.capacity import Capacity
 from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
@@ -66,7 +67,7 @@ def candidates(count):
     )
     noise = least_squares(system, splits.train)
     for i in range(1, count + 1):
-        evaluator.assess(kalman_with(f"R = R * {1 + i / count}"), noise, None, np.inf, set())
+        evaluator.assess(kalman_with(f"R = R * {1 + i / count}"), Terms(noise, Capacity.FULL))
         if i % (count // 10) == 0:
             print(f"{i} candidates, {time.perf_counter() - start:.0f} s, {peak()}", flush=True)
 

@@ -4,12 +4,15 @@ import ast
 import random
 
 from evolution.proposers.base import Problem
-from evolution.proposers.symbolic.cursor import Inapplicable, pick
+from evolution.proposers.symbolic.cursor import Cursor, Inapplicable, pick
 from evolution.proposers.symbolic.roles import SIGNAL, roles_before
 from evolution.syntax import memory
 from evolution.syntax.program import Program, floats, outline, reads, target_of
 from evolution.syntax.simplify import is_adjustment
+from ke.language.helpers import MODULE
 from ke.language.parsing import expression
+
+_NEVER_NEUTRAL = {"Mode", "u", "parts"}
 
 
 def cross(program: Program, donor: Program, problem: Problem, rng: random.Random) -> None:
@@ -19,19 +22,31 @@ def cross(program: Program, donor: Program, problem: Problem, rng: random.Random
     chosen = pick(rng, ((i, is_adjustment(donor, i)) for i in novel))
     indices = sorted(_needs(donor, chosen, program))
     anchors = [_anchor(program, donor, index, indices) for index in indices]
+    if bool(program.bank) != bool(donor.bank) or target_of(donor.body[chosen]) == "parts":
+        anchors = [_anchor_across(Cursor(program, 0, problem, rng), donor, chosen)] * len(indices)
     statements = [donor.body[index] for index in indices]
     _move_memory(statements, donor, program, problem.memory_size)
     _rename(statements, [target_of(donor.body[i]) for i in indices if i != chosen], donor, program)
-    if problem.fitted:
+    if problem.fitted and not reads(donor.body[chosen]) & _NEVER_NEUTRAL:
         _make_neutral(donor.body[chosen])
     for anchor, statement in zip(anchors, statements, strict=True):
         program.body.insert(program.body.index(anchor), statement)
+    for statement in statements:
+        later = {target_of(each) for each in program.body[program.body.index(statement) :]}
+        if reads(statement) & later - {
+            *map(target_of, program.body[: program.body.index(statement)]),
+            *program.parameters,
+            "u",
+        }:
+            raise Inapplicable
     defined = program.names() & {getattr(node, "name", None) or target_of(node) for node in program.prelude}
     present = {ast.unparse(node) for node in program.prelude}
     program.prelude += [
         node
         for node in donor.prelude
-        if ast.unparse(node) not in present and (getattr(node, "name", None) or target_of(node)) not in defined
+        if ast.unparse(node) not in present
+        and getattr(node, "module", None) != MODULE
+        and (getattr(node, "name", None) or target_of(node)) not in defined
     ]
 
 
@@ -43,7 +58,7 @@ def _needs(donor: Program, index: int, program: Program) -> set[int]:
             continue
         needed.add(i)
         roles = roles_before(donor, i)
-        for name in reads(donor.body[i]) - set(donor.parameters):
+        for name in reads(donor.body[i]) - {*donor.parameters, "parts"}:
             if roles.get(name) == SIGNAL or name not in program.names():
                 waiting += [j for j in range(i) if target_of(donor.body[j]) == name]
         for _, slots in memory.uses(donor.body[i], donor.memory):
@@ -62,8 +77,24 @@ def _anchor(program: Program, donor: Program, index: int, moving: list[int]) -> 
     return next((ours[text] for text in later if text in ours and "+= 1" not in text), program.body[-1])
 
 
+def _anchor_across(cursor: Cursor, donor: Program, index: int) -> ast.stmt:
+    """A bank and a plain step share few statements, so the place follows from what is changed."""
+    program, target = cursor.program, target_of(donor.body[index])
+    if target == "parts" and program.bank:
+        cursor = cursor.before(lambda statement: program.bank is getattr(statement, "value", None))
+    elif target == donor.parameters[4]:
+        cursor = cursor.prediction()
+    elif target in donor.parameters[:4] or target == "y":
+        cursor = cursor.reading(dict(zip(donor.parameters, program.parameters, strict=False)).get(target, "y"))
+    else:
+        raise Inapplicable
+    return program.body[cursor.index]
+
+
 def _move_memory(statements: list[ast.stmt], donor: Program, program: Program, memory_size: int) -> None:
     used = [use for statement in statements for use in memory.uses(statement, donor.memory)]
+    if any("Bank" in reads(statement) for statement in statements):
+        raise Inapplicable
     if any(donor.memory in reads(statement) for statement in statements) and not memory.is_tidy(donor):
         raise Inapplicable
     moved: dict[range, range] = {}

@@ -2,30 +2,18 @@
 
 import ast
 import random
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, TypeVar
 
 from evolution.proposers.base import Problem
-from evolution.proposers.symbolic.blocks import Blocks
 from evolution.proposers.symbolic.roles import GAIN, SIGNAL, Role, is_covariance, is_vector, roles_before
 from evolution.syntax import memory
-from evolution.syntax.program import Program
+from evolution.syntax.program import Program, is_signal, reads, target_of
+from evolution.syntax.simplify import is_adjustment
+from ke.filters.blocks import Blocks
 
 T = TypeVar("T")
-
-HELPERS = {
-    "stretch": """\
-def stretch(v, along, across):
-    return across * np.eye(len(v)) + (along - across) * np.outer(v, v) / (v @ v + 1e-12)
-""",
-    "transformed": """\
-def transformed(C, A, *blocks):
-    M = np.eye(len(C))
-    for block in blocks:
-        M[block, block] = A
-    return M @ C @ M.T
-""",
-}
 
 
 class Inapplicable(Exception):
@@ -37,6 +25,17 @@ def pick(rng: random.Random, weighted: Iterable[tuple[T, float]]) -> T:
     if not options:
         raise Inapplicable
     return rng.choices([option for option, _ in options], [weight for _, weight in options])[0]
+
+
+def places(program: Program) -> list[int]:
+    """The statements of the Kalman step itself."""
+    own = {target_of(statement) for statement in program.body if "State" in reads(statement)}
+    return [
+        index
+        for index, statement in enumerate(program.body)
+        if not (is_signal(statement) or target_of(statement) in {program.memory, *own} - {None})
+        and not is_adjustment(program, index)
+    ]
 
 
 class Vector(NamedTuple):
@@ -62,9 +61,32 @@ class Cursor:
         self.program.insert(self.index, [line])
         self.index += 1
 
+    def at(self, index: int) -> "Cursor":
+        return Cursor(self.program, index, self.problem, self.rng)
+
     def end(self) -> "Cursor":
-        """A cursor just before the return, where everything has been computed."""
-        return Cursor(self.program, len(self.program.body) - 1, self.problem, self.rng)
+        """Just before the return, where everything has been computed."""
+        return self.at(len(self.program.body) - 1)
+
+    def before(self, matches: Callable[[ast.stmt], bool]) -> "Cursor":
+        """Just before the first statement of the Kalman step itself that matches."""
+        found = (index for index in places(self.program) if matches(self.program.body[index]))
+        if (index := next(found, None)) is None:
+            raise Inapplicable
+        return self.at(index)
+
+    def reading(self, name: str) -> "Cursor":
+        return self.before(lambda statement: name in reads(statement))
+
+    def prediction(self) -> "Cursor":
+        pattern = rf"\b{self.program.parameters[0]} @|\bmotion\(|\.predict\("
+        return self.before(lambda statement: bool(re.search(pattern, ast.unparse(statement))))
+
+    def after_innovation(self) -> "Cursor":
+        cursor = next((cursor for cursor in map(self.at, range(len(self.program.body))) if cursor.innovations()), None)
+        if cursor is None:
+            raise Inapplicable
+        return cursor
 
     def having(self, role: Role) -> list[str]:
         return [name for name, own in self.roles.items() if own == role]

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from evolution.proposers.symbolic.cursor import Cursor, Inapplicable, Vector, pick
 from evolution.proposers.symbolic.roles import GAIN, Role, is_covariance, is_vector
 from evolution.proposers.symbolic.signals import factor, length_factor, nis, running_average
+from evolution.syntax.program import reads
 from ke.language.parsing import expression
 
 Part = Callable[[Cursor, str], None]
@@ -145,6 +146,8 @@ def scale_rows(cursor: Cursor, name: str) -> None:
 def vary_constant(cursor: Cursor) -> None:
     """Lets a constant of the statement at the cursor depend on a signal."""
     statement = cursor.program.body[cursor.index]
+    if "fixed" in reads(statement):
+        raise Inapplicable
     places = [
         (parent, child)
         for parent in ast.walk(statement)
@@ -164,4 +167,6 @@ def _is_coefficient(node: ast.AST, parent: ast.AST) -> bool:
     number = node.operand if isinstance(node, ast.UnaryOp) else node
     if not (isinstance(number, ast.Constant) and isinstance(number.value, float) and number.value > 1e-9):
         return False
-    return isinstance(parent, ast.Call) or (isinstance(parent, ast.BinOp) and not isinstance(parent.op, ast.Pow))
+    return isinstance(parent, (ast.Call, ast.keyword)) or (
+        isinstance(parent, ast.BinOp) and not isinstance(parent.op, ast.Pow)
+    )

@@ -15,6 +15,7 @@ class Role(NamedTuple):
 NUMBER, GAIN = Role("", 0), Role("nm", 0)
 SIGNAL = Role("signal", 0)  # a number of at least 1, made by this proposer
 _ARGUMENTS = Role("nn", 0), Role("mn", 0), Role("nn", 2), Role("mm", 2), Role("n", 1), Role("nn", 2), Role("m", 1)
+_RESULTS = {"h_fun": Role("mn", 0), "jacobian": Role("mn", 0), "sensor": Role("m", 1), "motion": Role("n", 1)}
 
 
 def is_vector(role: Role) -> bool:
@@ -71,8 +72,8 @@ def _call_role(node: ast.Call, roles: dict[str, Role]) -> Role | None:
     name = callee(node)
     owner = _role(node.func.value, roles) if isinstance(node.func, ast.Attribute) else None
     first, second, *_ = [*[owner] * bool(owner), *(_role(argument, roles) for argument in node.args), None, None]
-    if name == "h_fun":
-        return Role("mn", 0)
+    if name in _RESULTS:
+        return _RESULTS[name]
     if name in ("inv", "pinv", "solve"):
         inverse = first and Role(first.axes[::-1], -first.power)
         return _product(inverse, second) if name == "solve" else inverse

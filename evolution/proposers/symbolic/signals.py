@@ -3,6 +3,7 @@
 A part uses one as `signal ** 0.0`, which fitting turns into a gate, a robust weight or a power law.
 """
 
+from baselines.textbook.sources import number
 from evolution.proposers.symbolic.cursor import Cursor, Inapplicable, Vector, pick
 
 Measure = tuple[str, str]  # a name, and an expression that is never negative
@@ -31,14 +32,13 @@ def _defined(cursor: Cursor, name: str, measure: str) -> str:
 
 def _current_measure(cursor: Cursor) -> Measure:
     measures = [(nis, 3), (_length, 6), (_variance_ratio, 2), (_alignment, 1.5), (_component, 1.5)]
-    return pick(cursor.rng, [*measures, (_input, 5 * bool(cursor.problem.system.inputs))])(cursor)
+    return pick(cursor.rng, [*measures, (_input, 5 * bool(cursor.problem.clues.scalings))])(cursor)
 
 
 def _input(cursor: Cursor) -> Measure:
-    """The size of an input that is no angle, such as a reported accuracy."""
-    system = cursor.problem.system
-    periods = system.input_periods or [0.0] * system.k
-    return "input_size", f"u[{pick(cursor.rng, ((i, not period) for i, period in enumerate(periods)))}] ** 2"
+    """The size of an input that the noise is known to vary with."""
+    scaling = pick(cursor.rng, ((scaling, 1) for scaling in cursor.problem.clues.scalings))
+    return "input_size", f"(u[{scaling.input}] / {number(scaling.size)}) ** 2"
 
 
 def nis(cursor: Cursor) -> Measure:

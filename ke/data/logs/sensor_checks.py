@@ -92,15 +92,17 @@ def _offset_and_delay(sensor: Sensor) -> list[str]:
         values, noises = np.array(list(offsets.values())).T
         faults.append(
             f"there is a constant offset of {figures(values)} in {sensor.channels(offsets)}, beside noise of "
-            f"{figures(noises)}. Subtract it, or have it fitted: add `+ 0.0` to what `sensor` returns in a `model`."
+            f"{figures(noises)}. The search can remove it. For `kf` and `okf`, subtract it, or add `+ 0.0` to what "
+            "`sensor` returns in a `model`."
         )
     if delays:
         steps = float(np.median(list(delays.values())))
         unit = "s" if sensor.log.in_seconds else f"in {sensor.log.problem.time}"
         faults.append(
             f"there is a delay of {steps:.2f} steps{f' ({steps * dt:.2g} {unit})' * (dt != 1)} in "
-            f"{sensor.channels(delays)}: its values are {'late' if steps > 0 else 'early'} against the truth. Shift "
-            "them in time, or give a `model` whose `sensor` takes the velocity times the delay off the position."
+            f"{sensor.channels(delays)}: its values are {'late' if steps > 0 else 'early'} against the truth. The "
+            "search can remove it. For `kf` and `okf`, shift them in time, or give a `model` whose `sensor` takes the "
+            "velocity times the delay off the position."
         )
     return faults
 
@@ -113,8 +115,8 @@ def _outages(sensor: Sensor) -> list[str]:
     lost = time_unmeasured(data) > OUTAGE
     return [
         f"{(lost[1:] & ~lost[:-1]).sum()} outages of over {OUTAGE} steps hold {share:.0%} of the latest measurement's "
-        "squared error. They decide the score, and a filter can only coast through them. Give a `model` that moves the "
-        "state by `inputs` such as wheel speeds, or an F that damps the velocity, or empty the truth there."
+        "squared error. They decide the score, and a filter can only coast through them. Give `inputs` such as wheel "
+        "speeds, for the search or a `model` to move the state by, or empty the truth there."
     ]
 
 

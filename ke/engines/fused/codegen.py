@@ -36,7 +36,7 @@ def kernel(tape: Tape, stores: list[Store], has_fma: bool) -> str:
 
 
 def function(lines: list[str]) -> str:
-    """IR for `kernel`, which takes its own program, scratch space and the buffers. Only bytecode needs the first two."""
+    """IR for `kernel`, which takes its program and scratch space, which only bytecode needs, and the buffers."""
     pointers = ", ".join(f"ptr %b{i}" for i in range(BUFFERS))
     return f"define void @kernel(ptr %program, ptr %scratch, {pointers}) nounwind {{\n" + "\n".join(lines) + "\n}\n"
 

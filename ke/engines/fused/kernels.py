@@ -13,7 +13,7 @@ from ke.language.graph import Graph, Shape
 PARAMETERS, ROW, CARRY, RESULTS, NEXT = range(codegen.BUFFERS)  # the buffers
 Fields = tuple[tuple[str, Shape], ...]  # what a buffer holds, in order
 # Each stage takes about as long as the one before loses on this many rows; both grow with the code's length.
-_COMPILE_AFTER_ROWS, _OPTIMIZE_AFTER_ROWS = 25_000, 300_000
+_COMPILE_AFTER_ROWS, _OPTIMIZE_AFTER_ROWS = 40_000, 220_000
 _LONGEST_STEP = 30_000  # scalar operations; beyond that, compiling takes many seconds
 
 

@@ -21,7 +21,8 @@ from ke.filters.fitted import Fitted
 from ke.filters.model import MEASURED, SIGNATURES
 from ke.filters.parameters import second_size
 from ke.filters.tracing import setup_values, signature
-from ke.language import checks
+from ke.language import checks, helpers
+from ke.language.parsing import syntax_tree
 
 # These warn in a way that np.errstate does not stop. The other way is not safe in threads, so it is only used for them.
 _WARNS = re.compile(r"warnings|nan(mean|median|std|var|max|min)|mean|average|median|std|var|cov|corrcoef|polyfit")
@@ -31,6 +32,8 @@ _STEP = ("x", "P", "memory", "z", "seen", "u", "control", "steps", "R")
 def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
     """The file's text, with `about` as a comment, and what its user should know."""
     tree, system, sample = checks.parse(fitted.source), fitted.system, Sample(fitted)
+    if source := helpers.inlined(fitted.source):
+        tree = syntax_tree(source)
     taken, model = signature(fitted.source, system), _model_functions(fitted)
     values = setup_values(system) | constants(fitted)
     fitted_names = ("Q", "model", *fitted.calibration_values)
@@ -62,7 +65,7 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         source=[repr(line) for line in fitted.source.splitlines(keepends=True)],
     )
     with warnings.catch_warnings(action="ignore"):  # Python's remarks on the source's style
-        code = embedded(fitted.source, tree, fill(code=""))
+        code = embedded(source, tree, fill(code="")) if source else None
         if code is not None and _compiles(text := fill(code=code.rstrip("\n"))):
             return text, []
     listings, timed = step_listings(fitted)

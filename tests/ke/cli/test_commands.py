@@ -19,6 +19,7 @@ from tests.problems import kalman_with
 ROOT = Path(__file__).parents[3]
 DATA = "--data.train_tracks 40 --data.validation_tracks 20 --data.test_tracks 20"
 SHORT = "--model.islands 2 --model.iterations 2 --model.prompts 1 --model.workers 1 --trainer.max_epochs 1"
+SHORT += " --model.textbook false"
 QUIET = "--trainer.logger false"
 CPU_SETTINGS = ("NPY_", "OPENBLAS_", "MKL_", "ATEN_")
 

@@ -22,7 +22,7 @@ from tests.problems import kalman_with, ragged
 SPECIAL = [0.0, -0.0, 1.0, -1.0, 2.0, 0.5, -3.0, 1e-310, 1e305, 709.0, -740.0, 800.0, np.inf, -np.inf, np.nan, 8.0]
 
 
-def compiled(op, *arguments, rows=30_000):
+def compiled(op, *arguments, rows=50_000):
     """By machine code, or with few rows by bytecode."""
     tape = Tape()
     result = tape(op, *(tape.emit("load", i, 0) for i in range(len(arguments))))
@@ -60,7 +60,12 @@ def test_vector_functions_match_numpy_on_ordinary_and_special_numbers(op):
 
 
 def test_whole_powers_are_exact():
-    assert compiled("power", np.array([2.0, 10, 3, 7] * 2), np.array([3.0, 2, 4, 1] * 2))[:4].tolist() == [8, 100, 81, 7]
+    assert compiled("power", np.array([2.0, 10, 3, 7] * 2), np.array([3.0, 2, 4, 1] * 2))[:4].tolist() == [
+        8,
+        100,
+        81,
+        7,
+    ]
 
 
 def test_the_result_is_the_same_on_any_number_of_threads_and_at_every_stage(monkeypatch):

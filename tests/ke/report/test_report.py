@@ -50,6 +50,7 @@ class Page(HTMLParser):
 def search(tmp_path_factory):
     folder = tmp_path_factory.mktemp("runs") / "search"
     small = ["--trainer.max_epochs", "1", "--model.iterations", "1", "--model.islands", "1", "--model.workers", "1"]
+    small += ["--model.textbook", "false"]
     main(["fit", *FEW, *small, "--trainer.logger", "false", "--out", str(folder)])
     return folder
 

@@ -15,6 +15,7 @@ from ke.cli.reproduce import processes
 
 DATA = "--benchmark lidar --task se --data.train_tracks 20 --data.validation_tracks 10 --data.test_tracks 5"
 SEARCH = f"fit {DATA} --model.islands 2 --model.prompts 1 --model.children 1 --model.iterations 2 --model.restarts 1"
+SEARCH += " --model.textbook false"
 SEARCH += " --model.fit_iterations 2 --model.workers 1 --trainer.accelerator cpu --trainer.logger false"
 LOOPBACK = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
 

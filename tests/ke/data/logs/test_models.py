@@ -14,9 +14,11 @@ import ke
 from baselines.kalmannet import KalmanNet
 from baselines.lstm import LSTM
 from baselines.okf import OKF
+from evolution.clues import clues_in
 from evolution.prompts import Prompter
 from evolution.proposers.base import Parent, Problem, Request
 from evolution.proposers.symbolic import SymbolicProposer
+from evolution.syntax.program import Program
 from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.filters.dataset import Dataset
@@ -264,12 +266,13 @@ def test_kalmannet_starts_as_the_ekf(tmp_path):
 
 def test_both_kinds_of_proposer_know_of_the_inputs():
     data = benchmark()
-    problem = Problem(data.description, data.system, "se", 8, True, 30, gaps=True)
+    clues = clues_in(Dataset(data.system, "se", data.splits.train))
+    problem = Problem(data.description, data.system, "se", 8, True, 30, gaps=True, clues=clues)
     request = Request((Parent(KALMAN_STEP["se"], 1.0),), 40, 0)
     text = Prompter().prompt(problem, request).text
     for words in (ROBOT.strip(), "u are [gyro, beacon_east, beacon_north]", "`seen`", "no truth for heading, speed"):
         assert words in text
     (reply,) = SymbolicProposer().propose(problem, [request])
-    asking = [source for source in reply.sources if "*, u)" in source]
+    asking = [source for source in reply.sources if "u" in Program(source).keywords]
     assert asking and all(("u[" in source) == (source in asking) for source in reply.sources)
     assert Runner(asking[0], Dataset(data.system, "se", data.splits.train), engine="torch")

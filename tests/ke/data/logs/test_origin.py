@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ke
-from evolution.evaluator import Evaluator
+from evolution.evaluator import Evaluator, Terms
 from ke.data.custom import Custom
 from ke.data.lidar import Lidar
 from ke.filters.dataset import Dataset
@@ -53,7 +53,7 @@ def test_a_candidate_that_uses_an_arbitrary_origin_is_refused(line, offset):
         Dataset(benchmark.system, "se", benchmark.splits.train),
         least_squares(benchmark.system, benchmark.splits.train),
     )
-    evaluator, settings = Evaluator(HeldOut(dataset, dataset), 0, "auto", 0), (Capacity.FULL, None, np.inf, set())
-    assert evaluator.assess(kalman_with("R = R + np.outer(z - H @ x, z - H @ x)"), noise, *settings).candidate
+    evaluator, terms = Evaluator(HeldOut(dataset, dataset), 0, "auto", 0), Terms(noise, Capacity.FULL)
+    assert evaluator.assess(kalman_with("R = R + np.outer(z - H @ x, z - H @ x)"), terms).candidate
     with pytest.raises(ke.Refused, match="where the origin is"):
-        evaluator.assess(kalman_with(line if offset.any() else line.replace("0.99999999", "0.999")), noise, *settings)
+        evaluator.assess(kalman_with(line if offset.any() else line.replace("0.99999999", "0.999")), terms)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ke.data.system import System
+from ke.filters.system import System
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,10 @@ class Blocks:
     spatial: dict[str, list[str]]  # slice names: the position, its derivatives and the measured position
     others: dict[str, list[int]]  # the remaining components
     definition: str  # the line that defines those names
+
+    @property
+    def has_velocity(self) -> bool:
+        return self.spatial["n"][:2] == ["POS", "VEL"]
 
     @classmethod
     def of(cls, system: System) -> "Blocks":

@@ -1,0 +1,52 @@
+"""The textbook filters as methods."""
+
+from baselines.okf import converged_okf
+from baselines.plain import Plain
+from baselines.textbook.sources import TEXTBOOK
+from baselines.textbook.tuning import tuned
+from ke.data.system import Task
+from ke.data.tracks import Tracks
+from ke.engines.choice import EngineName
+from ke.training.advice import FROM_TEXTBOOK
+from ke.training.module import FilterModule
+
+
+class _Textbook(FilterModule):
+    def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
+        """Its constants are fitted together with Q, R and P0.
+
+        Args:
+            task: `se` estimates the current state; `nsp` predicts the next.
+            engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+        """
+        super().__init__(task, engine)
+        self.save_hyperparameters()
+        self.automatic_optimization = False
+
+    def training_step(self, tracks: Tracks) -> None:
+        kf, held_out = self.filters["kf"], self.held_out
+        okf, plain_kf, _ = converged_okf(kf, self.dataset("train", tracks), held_out, self.engine)
+        own = tuned(TEXTBOOK[self.method](kf), kf, okf, held_out, self.engine)
+        for name, choice in ("okf", okf), (self.method, own):
+            self.filters[name], self.notes[name] = choice.fitted, choice.note
+        plain = Plain.of(held_out, plain_kf.errors, okf.errors)
+        wins = plain.is_beaten_by(own.errors)
+        self.recommendation = plain.recommendation(own.errors if wins else None)
+        self.recommendation |= (
+            {"proposer": FROM_TEXTBOOK + self.method} if wins else {"runner_up": {"id": 0, **plain.closest(own.errors)}}
+        )
+        self.log("train/rmse", self.rmse(self.method, self.dataset("train", tracks)), prog_bar=True, batch_size=1)
+        self.optimizers().step()  # type: ignore[union-attr]
+        self.trainer.should_stop = True
+
+
+class IMM(_Textbook):
+    """Interacting multiple models, with steady, manoeuvring, accelerating and turning modes."""
+
+    method = "imm"
+
+
+class Robust(_Textbook):
+    """The Kalman filter with a Student-t update and a velocity that fades."""
+
+    method = "robust"
