@@ -17,15 +17,16 @@ from ke.filters.parameters import Parameters
 _NEGLIGIBLE = 5e-4  # the share of the RMSE that refitting and rounding may cost; ten times that on scarce data
 _GUARD = 2  # a part stays if the error under any stress would be this many times as large without it
 _DIGITS = 3
-_EFFORT = 4  # the winner is fitted this many times as long as a candidate
+_EFFORT = 4  # the winner is fitted up to this many times as long as a candidate, as far as the work allows
 _CORE = 3  # times the error of the start
-_MOST_WORK = 2e10  # scalar operations in a pass of all variants together. Beyond it they are judged without a refit
+# In scalar operations for a pass: of the winner, times the effort; and of all variants, if they are to be refitted.
+_FINAL_WORK, _VARIANTS_WORK = 2e9, 2e10
 
 Variant = tuple[Departure, Finalist]
 
 
 class Polisher:
-    """Every step must leave a filter that keeps its guards, passes the stress tests and clearly beats the plain ones."""
+    """After every step the filter must have its guards, pass the stress tests and clearly beat the plain ones."""
 
     def __init__(self, workers: Workers, start: Candidate, plain: Plain, parsimony: float) -> None:
         self._parsimony = parsimony
@@ -38,9 +39,10 @@ class Polisher:
         if (pruned := self._pruned(winner, without)) is not winner:
             winner = self._finished(pruned)
             without = self._without(winner, departures(winner.candidate.source))
-        # Code whose removal wrecks the filter is its own way to do the Kalman step, and no departure from it.
+        # Algebra whose removal wrecks the filter is its own way to do the Kalman step, and no departure from it.
         bound = _CORE * max(self._start.validation_rmse, winner.candidate.validation_rmse)
-        costs = [_cost(winner, *pair) for pair in without if pair[1].candidate.validation_rmse < bound]
+        told = [(part, other) for part, other in without if other.candidate.validation_rmse < bound or part.is_tuned]
+        costs = [_cost(winner, *pair) for pair in told]
         costs.sort(key=lambda cost: -cost["validation_cost"])
         named = replace(winner.candidate, id=best.candidate.id, proposers=best.candidate.proposers)
         return replace(winner, candidate=named), costs
@@ -69,9 +71,7 @@ class Polisher:
 
     def _without(self, winner: Finalist, parts: list[Departure]) -> list[Variant]:
         own = winner.candidate
-        evaluator = self._workers.evaluator
-        work = evaluator.draft(own.source, own.parameters).runner.work * len(evaluator.train.rows)
-        goal = own.train_rmse if work * len(departures(own.source)) < _MOST_WORK else None
+        goal = own.train_rmse if self._work(own) * len(departures(own.source)) < _VARIANTS_WORK else None
         calls = [(part.removed_from(own.source), own, self._start.parameters, goal) for part in parts]
         outcomes = zip(parts, self._workers.map(_refit, calls), strict=True)
         return [(part, outcome) for part, outcome in outcomes if isinstance(outcome, Finalist)]
@@ -83,13 +83,18 @@ class Polisher:
             renumbered(without_dead_code(own.source)),
             1 + _NEGLIGIBLE * (10 if self._held_out.scarce else 1),
         )
-        for effort, digits in ((_EFFORT, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
+        most = min(max(int(_FINAL_WORK / self._work(own)), 1), _EFFORT)
+        for effort, digits in ((most, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
             (final,) = self._workers.map(_rewritten, [(source, own.parameters, own.capacity, effort, digits)])
             if isinstance(final, Finalist) and self._is_eligible(final) and not _guarded(winner, final):
                 new = final.candidate
                 if new.train_rmse <= own.train_rmse * bound and new.validation_rmse <= own.validation_rmse * bound:
                     return final
         return winner
+
+    def _work(self, candidate: Candidate) -> int:
+        evaluator = self._workers.evaluator
+        return evaluator.draft(candidate.source, candidate.parameters).runner.work * len(evaluator.train.rows)
 
     def _is_eligible(self, option: Finalist) -> bool:
         return not option.failure and self._plain.is_beaten_by(option.charged(self._parsimony))

@@ -51,7 +51,7 @@ class Stress:
             if name not in SCALED:
                 found[name] = _rmse(errors)
                 if (ratio := _rmse(errors) / max(_rmse(kalman), self._usual, 1e-300)) > _BOUND:
-                    raise RuledOut(f"{name}: its error is {ratio:.0f} times the Kalman filter's")
+                    raise RuledOut(f"{name}: its error is {ratio:.3g} times the Kalman filter's")
         values = _run(_VALIDATION, self._validation, run)
         _squared_errors(_VALIDATION, self._validation, values)
         if fault := self._unscored.fault(lambda _: values["x"]):

@@ -2,8 +2,10 @@
 
 import contextlib
 import os
+import pickle
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import loky
@@ -28,8 +30,10 @@ class Workers:
         cores = loky.cpu_count(only_physical_cores=True) // ranks.on_these_cores()
         count = count or (min(cores, _MOST_WORKERS) if evaluator.device.type == "cpu" else 1)
         if count > 1:
+            # As bytes, or a worker would import torch before it has read them, while this process waits to write.
+            start = (pickle.dumps(_Start(evaluator)),)
             self._pool = loky.ProcessPoolExecutor(
-                count, initializer=_start, initargs=(evaluator, os.getpid()), env={"OMP_NUM_THREADS": "1"}
+                count, initializer=pickle.loads, initargs=start, env={"OMP_NUM_THREADS": "1"}
             )
             self._pool.submit(int)  # they start up while the caller goes on
 
@@ -49,6 +53,7 @@ class Workers:
 
     def _all(self, work: Callable[..., T], calls: Sequence[tuple]) -> list[T | Refused]:
         self.progress.total = (self.progress.total or 0) + len(calls)
+        self.progress.refresh()
         futures = []
         for call in calls:
             futures.append(self.submit(work, *call))
@@ -95,6 +100,16 @@ def _one_thread() -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(threads)
+
+
+@dataclass(frozen=True)
+class _Start:
+    """Unpickling it sets up a worker."""
+
+    evaluator: Evaluator
+
+    def __reduce__(self) -> tuple:
+        return _start, (self.evaluator, os.getpid())
 
 
 def _start(evaluator: Evaluator, parent: int) -> None:

@@ -8,6 +8,9 @@ import pytest
 
 from ke.cli.main import main
 from ke.cli.short_forms import parse
+from ke.filters.dataset import Dataset
+from ke.filters.fitted import Fitted
+from tests.problems import ragged
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,6 +34,12 @@ def test_the_python_of_the_usage_page_runs(tmp_path, monkeypatch, capsys):
         exec(block, {})
     printed = capsys.readouterr().out
     assert "def approximate" in printed and "'gain'" in printed
+
+
+def test_the_filter_of_the_helpers_page_runs():
+    (source,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/structures.md").read_text(), re.DOTALL)
+    system, noise, tracks = ragged("lidar")
+    assert Fitted(source, noise, system, "se").estimate(Dataset(system, "se", tracks)).isfinite().all()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -2,6 +2,8 @@
 methods:  # the flags that each adds to `fit`
   kf: ""
   okf: ""
+  robust: ""
+  imm: ""
   paper: ""
   lstm: ""
   kalmannet: ""

@@ -1,4 +1,4 @@
-# A control: plain sampling. Every child comes from the start, with enough edits to be as large as an evolved filter.
+# A control: plain sampling. Every child comes from a start, with enough edits to be as large as an evolved filter.
 model:
   init_args:
     evolve: false

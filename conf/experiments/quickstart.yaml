@@ -4,5 +4,6 @@ data:
 model:
   init_args:
     task: nsp
+    iterations: 2
 trainer:
   max_epochs: 2

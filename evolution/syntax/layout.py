@@ -77,13 +77,14 @@ def _indent(line: str) -> str:
 
 
 def _wrapped(line: str) -> list[str]:
-    """Breaks it after commas inside brackets: each time the last of the outermost that fit."""
+    """Breaks it inside brackets, after a comma or before a `for`: each time the last of the outermost that fit."""
     if len(line) <= WIDTH:
         return [line]
     depth, breaks, indent = 0, [], _indent(line)
     for token in _tokens(line.lstrip()):
         depth += (token.string in ("(", "[", "{")) - (token.string in (")", "]", "}"))
         breaks += [(-depth, len(indent) + token.end[1])] * (token.string == "," and depth > 0)
+        breaks += [(-depth, len(indent) + token.start[1] - 1)] * (token.string == "for" and depth > 0)
     lines: list[str] = []
     start, margin = 0, ""
     while len(margin) + len(line) - start > WIDTH:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from evolution.syntax.program import Program, floats, meaning, reads, target_of, unparse
+from evolution.syntax.program import Program, floats, meaning, outline_of, reads, target_of, unparse
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
 from ke.language.constants import is_symmetrized
@@ -14,6 +14,7 @@ from ke.language.size_checks import callee
 
 _KALMAN_CALLS = {"inv", "solve", "pinv", "eye", "identity", "len", "dot", "matmul", "transpose", "copy"}
 _KALMAN_CALLS |= {"motion", "sensor", "predict", "update"}
+_GUARD = 1e-6  # a term this small only keeps something from zero
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class Departure:
     place: tuple[int, int]  # the line and the column of the statement
     rest: str  # the statement without it
     prunable: bool = True  # a constant that is set to zero leaves its code behind
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether it is code with a float in it."""
+        return self.prunable and outline_of(self.text) != self.text
 
     def removed_from(self, source: str) -> str:
         """The source without this departure. It may no longer be a valid filter, which only scoring can tell."""
@@ -42,13 +48,14 @@ def departures(source: str) -> list[Departure]:
         program = Program(source)
     except Refused:
         return []
-    found, weights = [], _weights(program)
+    found, weights, branches = [], _weights(program), list[list[ast.stmt]]()
     for block, function in _blocks(program):
         for statement in block:
             place, target = (statement.lineno, statement.col_offset), target_of(statement)
             where = f", in {function.name}" * (function is not program.function)
-            if _adjusts(statement, function, program) and not (_is_nested(block, function) and len(block) == 1):
+            if _adjusts(statement, function, program) and not any(block is branch for branch in branches):
                 found.append(Departure(_first_line(statement) + where, place, ""))
+                branches += [statement.body] if isinstance(statement, ast.If) else []
             if target not in (None, program.memory, *weights):
                 for dropped, rest in _optional_operands(statement, weights):
                     found.append(Departure(f"{dropped}, in {target}{where}", place, rest))
@@ -99,10 +106,6 @@ def _blocks(program: Program) -> Iterator[tuple[list[ast.stmt], ast.FunctionDef]
                 waiting += [(inner, inner if isinstance(inner, ast.FunctionDef) else function) for inner in block]
 
 
-def _is_nested(block: list[ast.stmt], function: ast.FunctionDef) -> bool:
-    return block is not function.body
-
-
 def _first_line(statement: ast.stmt) -> str:
     return " ".join(line.strip() for line in unparse(statement).splitlines()[:2])
 
@@ -150,10 +153,9 @@ def _optional_operands(statement: ast.stmt, weights: set[str]) -> Iterator[tuple
             continue
         for dropped, kept in [(node.right, node.left)] + [(node.left, node.right)] * isinstance(node.op, ast.Mult):
             if isinstance(node.op, ast.Add):
-                optional = bool(floats(dropped)) and not isinstance(kept, ast.Constant)
-                optional &= not (
-                    node is getattr(statement, "value", None) and ast.unparse(kept) == target_of(statement)
-                )
+                optional = any(not 0 < number.value <= _GUARD for number in floats(dropped))
+                optional &= not isinstance(kept, ast.Constant)
+                optional &= not (node is getattr(statement, "value", None) and isinstance(kept, ast.Name))
             else:
                 single = not isinstance(dropped, ast.BinOp) or isinstance(dropped.op, ast.Pow)
                 optional = single and _is_weight(dropped, weights) and bool(reads(dropped) & weights)

@@ -12,6 +12,7 @@ from evolution.syntax.names import renamed
 from evolution.syntax.program import Program, is_signal, meaning, reads, target_of
 from ke.errors import Refused
 from ke.language import helpers
+from ke.language.parsing import expression
 from ke.language.size_checks import callee
 
 
@@ -119,6 +120,8 @@ def without_dead_code(source: str) -> str:
 class _Neutral(ast.NodeTransformer):
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
+        if match := re.fullmatch(r"(-?\d+\.\d+) \* \((\d+\.\d+) - 1\)", ast.unparse(node)):  # its signal was pruned
+            return expression(repr(float(f"{float(match[1]) * (float(match[2]) - 1):.4g}")))
         if isinstance(node.op, ast.Mult):
             for kept, other in (node.left, node.right), (node.right, node.left):
                 if isinstance(kept, (ast.BinOp, ast.Call)) and re.fullmatch(

@@ -59,13 +59,16 @@ def _true_range(cursor: Cursor) -> None:
 
 
 def _relinearize(cursor: Cursor) -> None:
-    """Takes the sensor's Jacobian part of the way to the updated state, as an iterated EKF does."""
+    """Takes the sensor's Jacobian at x, or part of the way to the updated state as an iterated EKF does."""
     cursor, (_, H, _, R, x, P, z) = cursor.after_innovation(), cursor.program.parameters[:7]
     y, near = cursor.innovations()[0], cursor.program.fresh("near")
     if cursor.program.line(cursor.index - 1) != f"{y} = {z} - {H} @ {x}":
         raise Inapplicable
     del cursor.program.body[cursor.index - 1]
     cursor, miss = cursor.at(cursor.index - 1), f"{z} - sensor({x})"
+    if cursor.rng.random() < 0.3:
+        cursor.add(f"{H} = jacobian(sensor, {x})")
+        return cursor.add(f"{y} = {miss}")
     step = f"{P} @ {H}.T @ np.linalg.solve({H} @ {P} @ {H}.T + {R}, {miss})"
     cursor.add(f"{near} = {x} + {cursor.between(0.2, 0.7)} * {step}")
     cursor.add(f"{H} = jacobian(sensor, {near})")
