@@ -82,7 +82,7 @@ class Finalist:
     failure: str | None = None  # in a stress test
 
     def charged(self, parsimony: float) -> Errors:
-        """Its errors, raised by its size beyond the Kalman step's. The search chose each part on these same data."""
+        """Its errors, raised by that share for each operation beyond the Kalman step's."""
         return self.errors * (1 + parsimony * max(self.candidate.size - size(KALMAN_STEP["se"]), 0)) ** 2
 
 

@@ -62,4 +62,5 @@ def _fate(attempt: Attempt, parent: Candidate) -> str:
     if attempt.train_rmse is None:
         return f"{attempt.status}, as {attempt.reason}" if attempt.reason else "it computed nothing new"
     change = f"{attempt.train_rmse / (parent.train_rmse or 1) - 1:+.1%} in RMSE"
-    return f"{change}, but it failed a stress test {attempt.reason}" if attempt.reason else change
+    failed = "it failed a stress test " * (attempt.status == "ruled_out")
+    return f"{change}, but {failed}{attempt.reason}" if attempt.reason else change

@@ -117,14 +117,17 @@ def _clues(problem: Problem) -> list[str]:
         lines.append(
             f"Seen from the origin, the errors are {clues.polar[0]:.2g} in range and {angles} radians in angle."
         )
+    lines += [f"Tracks start with x[{i}] at {mean:.3g} ± {deviation:.3g}." for i, mean, deviation in clues.priors]
     for inputs, scales, value in clues.corrections:
         lines.append(f"The model's motion is truer with u[{list(inputs)}] {'times' if scales else 'plus'} {value:.3g}.")
     for scaling in clues.scalings[:3]:
-        lines.append(f"{scaling.matrix} {'grows' if scaling.power > 0 else 'shrinks'} with u[{scaling.input}].")
+        noise = scaling.matrix if scaling.channel is None else f"The noise of z[{scaling.channel}]"
+        lines.append(f"{noise} {'grows' if scaling.power > 0 else 'shrinks'} with u[{scaling.input}].")
     for drive in clues.drives[:3]:
         amount = " + ".join(f"{gain:.3g}{f' u[{i}]' * (i is not None)}" for i, gain in drive.gains)
         heading = f"towards the angle {drive.sign:.3g} u[{drive.angle}] + {drive.phase:.2g}"
-        directions = {"heading": heading, "ahead": "along the path", "sideways": "in radians of turn"}
+        directions = {"heading": heading, "ahead": "along the path", "across": "across the path"}
+        directions |= {"sideways": "in radians of turn"}
         where = directions.get(str(drive.direction), f"on axis {drive.direction}")
         lines.append(f"{amount} explains {drive.explained:.0%} of the {drive.gives} {where}.")
     return lines

@@ -1,5 +1,6 @@
 """The island search as a LightningModule: a step is an iteration on every island, and an epoch is a cycle."""
 
+import contextlib
 import itertools
 import random
 from dataclasses import replace
@@ -40,6 +41,7 @@ from ke.errors import InputError
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.fitting.capacity import Capacity
 from ke.filters.held_out import Errors
 from ke.filters.unfiltered import unfiltered
 from ke.language.files import read_source
@@ -87,6 +89,7 @@ class Search(FilterModule):
     resumes_mid_epoch = writes_report = True
     evaluator: Evaluator
     plain: Plain
+    charge = 0.0  # on held-out errors, for each operation. On scarce data, choosing the parts has flattered those
     workers: Workers | None = None
     _breeder: Breeder | None = None
 
@@ -130,7 +133,8 @@ class Search(FilterModule):
         self.population, self.counters = Population(islands, island_size, parsimony), Counters()
         self.seed = 0
         self.start: Candidate | None = None
-        self.textbook_starts: list[Candidate] = []
+        self.textbook_starts: list[Candidate] | None = None if textbook else []  # None until they are tuned
+        self._okf_capacity: Capacity | None = None
         self.ahead: list[Family] = []  # of the next iteration, and asked for already
         self.okf_curve: list[float] = []  # the train RMSE by iteration, if this run has fitted OKF
         self.verdict: dict[str, Any] = {}  # on the winner
@@ -159,19 +163,21 @@ class Search(FilterModule):
         self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
         scarcity = _PLENTY / min(max(held_out.units.counts[0], _FEW), _PLENTY)
         self.population.parsimony = settings["parsimony"] * (scarcity if held_out.scarce else 1)
+        self.charge = self.population.parsimony * held_out.scarce
         if begins := self.start is None:
             (okf, kf, self.okf_curve), self.start = self.ranks.first(lambda: self._begin(train))
             self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
             self._plain_errors = {"kf": torch.tensor(kf.errors), "okf": torch.tensor(okf.errors)}
-            if settings["textbook"]:
-                self._tune_textbook(self.workers, okf)
+            self._okf_capacity = okf.capacity
             for island in range(len(self.population.islands)):
-                for start in self._starts_of(island):
-                    self.population.add(island, start)
+                self.population.add(island, self.start)
         errors = self.ranks.first(lambda: [self._held_out_errors(name) for name in ("kf", "okf")])
         self.plain = Plain.of(held_out, *errors)
         if begins:
             self.adopt(None)
+        if self.textbook_starts is None:
+            with contextlib.suppress(Interrupted):  # the run is saved and stops, and does this when it goes on
+                self._tune_textbook(self.workers)
         assert self.start
         problem = Problem(
             f"{self.benchmark.description} {settings['notes']}".strip(),
@@ -195,17 +201,22 @@ class Search(FilterModule):
         base = converged.okf.fitted if self.method == "oke" else self.filters["kf"]
         return converged, as_start(self.evaluator, base, converged.okf.capacity)
 
-    def _tune_textbook(self, workers: Workers, okf: Choice) -> None:
+    def _tune_textbook(self, workers: Workers) -> None:
+        okf = Choice(self.filters["okf"], self._okf_capacity, self.plain.errors["okf"], "")
         with workers.shown("tuning robust and imm", shows_progress(self.trainer)):
             choices, self.textbook_starts = textbook_starts(workers, self.filters["kf"], okf)
         for name, choice in choices.items():
             self.filters[name], self.notes[name] = choice.fitted, choice.note
+        self.filters[self.method] = self.filters.pop(self.method)  # its row comes last
+        for island in range(len(self.population.islands)):
+            for start in self._starts_of(island)[1:]:
+                self.population.add(island, start)
 
     def _starts_of(self, island: int) -> list[Candidate]:
         """The textbook filters take turns, so that some islands grow without a bank of modes."""
         assert self.start
         turns = min(len(self.population.islands), len(TEXTBOOK))
-        return [self.start, *(start for start in self.textbook_starts if start.id % turns == island % turns)]
+        return [self.start, *(start for start in self.textbook_starts or () if start.id % turns == island % turns)]
 
     def _held_out_errors(self, name: str) -> Errors:
         """Checkpoints before format 3 lack them, and there the stored filter stands for those of all folds."""
@@ -322,7 +333,8 @@ class Search(FilterModule):
         checkpoint["search"] = {
             "seed": self.seed,
             "start": self.start and self.start.to_dict(),
-            "textbook": [start.to_dict() for start in self.textbook_starts],
+            "textbook": self.textbook_starts and [start.to_dict() for start in self.textbook_starts],
+            "okf_capacity": int(self._okf_capacity or 0),
             "verdict": self.verdict,
             "plain": self._plain_errors,
             "population": self.population.state_dict(),
@@ -342,7 +354,8 @@ class Search(FilterModule):
         self.seed, self.verdict = state["seed"], state["verdict"]
         self._plain_errors = state.get("plain", {})
         self.start = state["start"] and Candidate.from_dict(state["start"])
-        self.textbook_starts = [Candidate.from_dict(saved) for saved in state.get("textbook", [])]
+        self.textbook_starts = (starts := state.get("textbook", [])) and list(map(Candidate.from_dict, starts))
+        self._okf_capacity = Capacity(state["okf_capacity"]) if state.get("okf_capacity") else None
         self.population.load_state_dict(state["population"])
         self.counters.load_state_dict(state["ledger"])
         self.ahead = [Family.from_dict(family) for family in state.get("ahead", [])]

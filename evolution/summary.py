@@ -3,6 +3,7 @@
 from typing import Any
 
 from ke.training.advice import FROM_TEXTBOOK
+from ke.training.results import as_cost
 
 _NAMED = 5
 
@@ -34,7 +35,7 @@ def story(details: dict[str, Any], recommendation: dict[str, Any]) -> str:
     if winner.get("departures"):
         lines += ["The rise in validation RMSE without each departure from the Kalman step:"]
         for cost in winner["departures"]:
-            lines += [f"{cost['validation_cost']:+8.2%}  {_short(cost['part'])}"]
+            lines += [f"{as_cost(cost['validation_cost']):>8}  {_short(cost['part'])}"]
             lines += [f"{'':10}(a guard; without it, {cost['guards']})"] if cost.get("guards") else []
         lines += [""]
     return "\n".join(lines)

@@ -25,6 +25,8 @@ def run(function, system, task, noise, measurements, memory_size=8):
     Q, R, P = (np.array(matrix.tolist()) for matrix in noise[:3])
     F = np.array(system.F)
     parameters = list(inspect.signature(function).parameters.values())
+    names = [parameter.name for parameter in parameters]
+    asked = {"sensor": lambda x: observation_matrix(system, x) @ x} if "sensor" in names else {}
     remembers = len(parameters) > 7 and parameters[7].name == "memory"
     memory = [np.zeros(memory_size)] if remembers else []
     x = np.linalg.pinv(observation_matrix(system, measurements[0])) @ measurements[0]
@@ -32,15 +34,16 @@ def run(function, system, task, noise, measurements, memory_size=8):
         x, P = F @ x, F @ P @ F.T + Q
     estimates = [x]
     for z in measurements[1:]:
-        if parameters[-1].name == "seen":
-            x, P, *memory = function(F, np.array(system.H), Q, R, x, P, np.nan_to_num(z), *memory, seen=~np.isnan(z))
+        if "seen" in names:
+            arguments = F, observation_matrix(system, z), Q, R, x.copy(), P.copy(), np.nan_to_num(z), *memory
+            x, P, *memory = function(*arguments, seen=~np.isnan(z), **asked)
         elif np.isnan(z).any():
             x, P = F @ x, F @ P @ F.T + Q
         else:
             H = observation_matrix(system, z)
             sensor = (lambda x, z: observation_matrix(system, z)) if parameters[1].name == "h_fun" else H
             with warnings.catch_warnings(action="ignore"):
-                x, P, *rest = function(F, sensor, Q, R, x.copy(), P.copy(), z.copy(), *memory)
+                x, P, *rest = function(F, sensor, Q, R, x.copy(), P.copy(), z.copy(), *memory, **asked)
             x, P, memory = np.array(x), np.array(P), [np.array(rest[0])] if remembers else []
         estimates.append(x)
     return np.array(estimates)

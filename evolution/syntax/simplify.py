@@ -9,6 +9,7 @@ from evolution.syntax.program import Program, floats, meaning, outline_of, reads
 from evolution.syntax.tidy import tidied
 from ke.errors import Refused
 from ke.language.constants import is_symmetrized
+from ke.language.helpers import definitions
 from ke.language.parsing import syntax_tree
 from ke.language.size_checks import callee
 
@@ -90,7 +91,9 @@ def _holds_the_step(statement: ast.stmt, program: Program) -> bool:
     """Whether the only update or prediction is in it, as in a loop over modes, or the start of what memory holds."""
     if isinstance(statement, ast.If):
         fills = [node for node in ast.walk(statement) if isinstance(node, ast.Assign | ast.AugAssign)]
-        return len(fills) > 1 and program.parameters[5] in reads(statement) and "transformed" not in reads(statement)
+        return (
+            len(fills) > 1 and program.parameters[5] in reads(statement) and not reads(statement) & definitions().keys()
+        )
     others = [other for other in program.body if other is not statement and not isinstance(other, (ast.For, ast.While))]
     return not any("@" in ast.unparse(other) and program.parameters[0] in reads(other) for other in others)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 from ke.errors import Refused
-from ke.language.helpers import definitions
+from ke.language.helpers import definitions, own_names
 from ke.language.size_checks import callee
 
 T = TypeVar("T")
@@ -20,10 +20,10 @@ def tunable_numbers(tree: ast.AST, offsets: bool = False) -> list[ast.Constant]:
     is left alone as can be told from the text.
     """
     helpers = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)} | definitions().keys()
-    found, waiting = [], [tree]
+    found, waiting, pins = [], [tree], "fixed" not in own_names(tree)
     while waiting:
         parent = waiting.pop()
-        pinned = isinstance(parent, ast.Call) and getattr(parent.func, "id", None) == "fixed"
+        pinned = pins and isinstance(parent, ast.Call) and getattr(parent.func, "id", None) == "fixed"
         for node in () if pinned or isinstance(parent, ast.JoinedStr) else ast.iter_child_nodes(parent):
             waiting.append(node)
             if isinstance(node, ast.Constant) and isinstance(node.value, float):

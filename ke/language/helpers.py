@@ -45,7 +45,7 @@ def inlined(source: str) -> str | None:
     others = [node for node in tree.body if node not in statements]
     own_lines = {n for node in statements for n in range(node.lineno, (node.end_lineno or 0) + 1)}
     shares_line = any({node.lineno, node.end_lineno} & own_lines for node in others)
-    if _bound(*others) & {*names} or any(alias.asname for alias in aliases) or shares_line:
+    if own_names(*others) & {*names} or any(alias.asname for alias in aliases) or shares_line:
         return None
     texts = "\n\n".join(inspect.getsource(getattr(structures, name)) for name in names)
     rest = "\n".join(line for n, line in enumerate(lines, 1) if n > first and n not in own_lines).lstrip("\n")
@@ -57,11 +57,15 @@ def import_line(code: ast.AST) -> str:
     used = {node.id for node in ast.walk(code) if isinstance(node, ast.Name)}
     return (
         f"from {MODULE} import {', '.join(names)}"
-        if (names := sorted(used & definitions().keys() - _bound(code)))
+        if (names := sorted(used & definitions().keys() - own_names(code)))
         else ""
     )
 
 
-def _bound(*trees: ast.AST) -> set[str | None]:
+def own_names(*trees: ast.AST) -> set[str | None]:
+    """All that the code binds anywhere, other than by importing a helper."""
     nodes = [node for tree in trees for node in ast.walk(tree) if not isinstance(getattr(node, "ctx", None), ast.Load)]
-    return {getattr(node, key, None) for node in nodes for key in ("id", "name", "asname", "arg")}
+    ours = [
+        alias for node in nodes if isinstance(node, ast.ImportFrom) and node.module == MODULE for alias in node.names
+    ]
+    return {getattr(node, key, None) for node in nodes if node not in ours for key in ("id", "name", "asname", "arg")}

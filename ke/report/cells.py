@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ke.report.runs import Run
-from ke.training.results import PLAIN
+from ke.training.results import PLAIN, TEXTBOOK_ROWS
 
 ORDER = ("obs", "kf", "okf", "robust", "imm", "paper_unfitted", "paper", "lstm", "kalmannet", "ke", "oke")
 
@@ -54,7 +54,7 @@ class Cell:
         found: dict[tuple[str, str], tuple[str, Run]] = {}
         for run in sorted(self.runs, key=lambda run: not run.evidence):
             for method, row in run.results["rows"].items():
-                shared = method in (*PLAIN, "robust", "imm") and "rmse" in row
+                shared = method in (*PLAIN, *TEXTBOOK_ROWS) and "rmse" in row
                 found.setdefault((method, f"{row['rmse']:.6g}" if shared else run.name), (method, run))
         counts = Counter(method for method, _ in found)
         return [

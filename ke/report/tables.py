@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ke.filters.kalman import KALMAN_STEP
 from ke.report.cells import Cell, Entry, methods_of, paired_z
 from ke.report.runs import Run
+from ke.training.results import as_cost
 
 
 class Marked(NamedTuple):
@@ -112,10 +113,10 @@ def model_constants(cell: Cell) -> Table | None:
 def departures(run: Run) -> Table | None:
     costs = run.results["winner"].get("departures")
     rows = [
-        [Marked(cost["part"], "code"), _number(cost["validation_cost"], "+.2%"), Marked(cost.get("guards") or "")]
+        [Marked(cost["part"], "code"), Marked(as_cost(cost["validation_cost"])), Marked(cost.get("guards") or "")]
         for cost in costs or []
     ]
-    caption = "The rise in validation RMSE without each departure, after a short refit."
+    caption = "The rise in validation RMSE without each departure, as an upper bound: any refit is short."
     return Table(caption, ["departure", "cost", "without it, under stress"], rows) if rows else None
 
 

@@ -13,10 +13,11 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates
 from ke.filters.held_out import Gain, Units, gain_over
 from ke.filters.shares import WILD, outage_share, slowness, wild_share
-from ke.training.results import PLAIN, Row
+from ke.training.results import PLAIN, TEXTBOOK_ROWS, Row
 
 FROM_TEXTBOOK = "textbook:"  # in place of a proposer, before the name of a textbook filter
-_ONLY_THEMSELVES = ("okf", "robust", "imm")  # methods whose checkpoint holds them, whatever is recommended
+_ONLY_THEMSELVES = ("okf", *TEXTBOOK_ROWS)  # methods whose checkpoint holds them, whatever is recommended
+_FAR = 0.1  # a gain that nobody would leave unexplained
 _LEVEL = 0.02  # filters this close in RMSE are as good as each other
 _NAMES = {
     "obs": "the raw measurements (obs)",
@@ -48,6 +49,9 @@ def advice(
     versus, units = min(others, key=lambda name: errors[name].sum().item()), Units(dataset)
     gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]))
     text = [_what_to_ship(recommendation, method), _gain(gain, ours, versus, units, choice)]
+    for name in (name for name in TEXTBOOK_ROWS if name in errors and name != method):
+        if (other := gain_over(units.sums(0, errors[name]), units.sums(0, ours))).gain > _FAR:
+            text.append(_rival(name, other))
     near_obs = bool(ours.sum() > errors["obs"].sum() / 2)  # or else the filter has dealt with the sensor's faults
     text += [" ".join(_limits(dataset, ours, recommendation["held_out"], near_obs, "Warning:" in note))]
     if covariance := rows[method].get("covariance"):
@@ -90,6 +94,13 @@ def _gain(gain: Gain, errors: Tensor, versus: str, units: Units, choice: str) ->
         doubt = "Test and held-out data disagree, so this" if gain.gain < -_LEVEL else "This"
         return f"{text} {doubt} log cannot tell which is better: record more tracks before you rely on either."
     return f"{text} The two are level." if gain.high < _LEVEL and gain.low <= 0 else text
+
+
+def _rival(name: str, gain: Gain) -> str:
+    text = f"On test {name} gains {_interval(gain)} over that, which held-out data did not show clearly."
+    return (
+        f"{text} If the test split is what you expect to meet, fit it with `--method {name}`, and check it on new data."
+    )
 
 
 def _interval(gain: Gain) -> str:

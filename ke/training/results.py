@@ -15,6 +15,7 @@ from ke.filters.metrics import compare, consistency, quantiles, summarize, units
 FORMAT = 1
 Row = dict[str, Any]
 PLAIN = ("obs", "kf", "okf")  # what needs no search, from simple to complex
+TEXTBOOK_ROWS = ("robust", "imm")
 
 
 def score_rows(dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
@@ -91,6 +92,11 @@ def table(results: dict[str, Any]) -> str:
             lines.append(f"{line(name, cells)}  {row.get('note', '')}".rstrip())
     lines += [f"{name} {row['choice']}." for name, row in rows.items() if "choice" in row]
     return "\n".join(lines + _model_constants(rows))
+
+
+def as_cost(share: float) -> str:
+    """Of removing a departure. Beyond that the filter has broken, and by how much says nothing."""
+    return f"{share:+.2%}" if share < 2 else "> +200%"
 
 
 def _model_constants(rows: dict[str, Row]) -> list[str]:

@@ -8,6 +8,7 @@ import pytest
 import ke
 from evolution.clues import Clues, clues_in
 from ke.cli.main import main
+from ke.data.doppler import Doppler
 from ke.filters.dataset import Dataset
 from tests.logs import SHAPE, logged, train_split, walks
 from tests.problems import ragged, small_lidar
@@ -25,7 +26,7 @@ def case(name, rng):
         return {"x": x, "z": x - 2 * np.gradient(x, axis=1) + 0.3 * noise, "other": useless}, {}, 1.0
     if name == "quality":
         quality = rng.choice([2e-3, 5e-2], SHAPE)
-        return {"x": x, "z": x + 0.05 * noise / quality, "other": useless, "quality": quality}, {}, 2.5
+        return {"x": x, "z": x + 0.05 * noise / quality, "other": useless, "quality": quality}, {}, 4.0
     if name == "throttle":
         x = walks(rng, 0.02, push := rng.normal(size=SHAPE))
         return {"x": x, "z": x + 3 * noise, "other": useless, "throttle": 100 * push + 50}, {}, 1.6
@@ -56,6 +57,17 @@ def test_regression_finds_each_meaning(tmp_path):
     )
 
 
+def test_each_channel_may_have_its_own_accuracy_and_two_wheels_give_a_turn(tmp_path):
+    rng = np.random.default_rng(0)
+    turn, speed, (first, second) = rng.normal(0, 0.1, SHAPE), rng.uniform(5, 6, SHAPE), rng.uniform(0.5, 9, (2, *SHAPE))
+    x, y = ((5 * part(turn.cumsum(1))).cumsum(1) for part in (np.cos, np.sin))
+    columns = {"x": x, "y": y, "z": rng.normal(x, first), "w": rng.normal(y, second), "first": first, "second": second}
+    clues = clues_in(train_split(tmp_path, **columns, left=9 * speed - turn, right=9 * speed + turn))
+    assert {(each.input, each.channel) for each in clues.scalings if each.matrix == "R"} == {(0, 0), (1, 1)}
+    (drive,) = (each for each in clues.drives if each.direction == "sideways")
+    assert dict(drive.gains) == pytest.approx({2: -0.5, 3: 0.5}, rel=0.05)
+
+
 def test_a_prediction_is_not_promised_the_next_rows_input(tmp_path):
     assert not clues_of("throttle", tmp_path, "nsp").drives
 
@@ -74,6 +86,12 @@ def test_useless_columns_give_no_clue(tmp_path, seed):
     }
     columns |= {"white": rng.normal(size=SHAPE), "angle": rng.uniform(-3.1, 3.1, SHAPE)}
     assert clues_in(train_split(tmp_path, keys={"radians": ["angle"]}, **columns)) == Clues()
+
+
+def test_aircraft_are_found_to_start_near_the_ground():
+    benchmark = Doppler("const_v", train_tracks=200, validation_tracks=1, test_tracks=1)
+    ((component, _, deviation),) = clues_in(Dataset(benchmark.system, "se", benchmark.splits.train)).priors
+    assert (component, deviation) == (2, pytest.approx(400 / 3**0.5, rel=0.1))
 
 
 def test_the_simulated_lidars_noise_is_found_to_be_polar():

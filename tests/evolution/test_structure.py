@@ -1,6 +1,7 @@
 """Banks of modes in a search: making them, taking them apart, explaining any source, and learning what pays."""
 
 import random
+import signal
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +20,9 @@ from evolution.syntax.tidy import tidied
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
+from ke.training import interrupts
 from tests.evolution.test_search import attempts, once, searched
+from tests.ke.training.runs import SEARCH, results, status_of
 from tests.problems import kalman_with, ragged, small_lidar
 
 OWN_MODES = """\
@@ -123,13 +126,27 @@ def test_the_textbook_filters_are_rows_and_starts(tmp_path):
     assert search.verdict["proposer"] == "symbolic"
 
 
+@pytest.mark.slow
+def test_a_search_that_is_stopped_while_tuning_does_that_when_it_goes_on(tmp_path, monkeypatch, no_report):
+    line = f"{SEARCH} --model.textbook true --trainer.max_epochs 1 --out {tmp_path}"
+    with monkeypatch.context() as patch:
+        patch.setattr("evolution.starts.tuned", lambda *_: interrupts.note(signal.SIGTERM))
+        assert status_of(line) == 128 + signal.SIGTERM
+    assert "imm" not in results(tmp_path)["rows"]
+    assert not status_of(f"fit --ckpt_path {tmp_path}/checkpoints/last.ckpt")
+    assert list(results(tmp_path)["rows"])[3:] == ["robust", "imm", "oke"]
+
+
 def test_edits_that_pay_are_drawn_more_often_and_a_model_hears_what_happened():
     feedback, parent = Feedback(), Candidate(KALMAN_STEP["se"], ragged("lidar")[1], 10.0, 10.0, 23)
     child = Attempt(1, 0, 0, "symbolic", [0], kalman_with("R = R * 2.0"), "scored", None, 9.0, 9.0)
     for _ in range(10):
         feedback.enter(replace(child, edits="fade"), parent, 0.1, None)
         feedback.enter(
-            replace(child, edits="part", train_rmse=11.0, reason="with gaps: it diverges"), parent, 0.0, None
+            replace(child, edits="part", train_rmse=11.0, status="ruled_out", reason="with gaps: it diverges"),
+            parent,
+            0.0,
+            None,
         )
     assert feedback.children[0][-2:] == [
         "Added `R = R * 2.0`: -10.0% in RMSE",

@@ -12,7 +12,7 @@ from evolution.syntax.simplify import is_adjustment
 from ke.language.helpers import MODULE
 from ke.language.parsing import expression
 
-_NEVER_NEUTRAL = {"Mode", "u", "parts"}
+_NEVER_NEUTRAL = {"Mode", "u", "parts", "fused"}
 
 
 def cross(program: Program, donor: Program, problem: Problem, rng: random.Random) -> None:

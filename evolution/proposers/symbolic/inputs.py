@@ -3,20 +3,24 @@
 import ast
 
 from baselines.textbook.sources import number
-from evolution.clues import Drive
+from evolution.clues.motion import Drive
 from evolution.proposers.symbolic.cursor import Cursor, Inapplicable, pick
 from ke.language.parsing import expression
 
 
 def scale_noise(cursor: Cursor) -> None:
+    """By one input, or each channel by its own."""
     scalings = cursor.problem.clues.scalings
-    matrix, i, power, size, centre = pick(cursor.rng, ((each, 1 / (1 + rank)) for rank, each in enumerate(scalings)))
-    name = cursor.program.parameters[2 if matrix == "Q" else 3]
-    if centre is None:  # an integral exponent would not be fitted
-        factor = f"(0.01 + (u[{i}] / {number(size)}) ** 2) ** {number(max(min(power, 4.8), -4.8) * 1.003, 4)}"
-    else:
-        factor = f"np.exp({number(power)} * np.tanh(({_sum([(1, f'u[{i}]'), (-centre, '')])}) / {number(size)}))"
-    cursor.reading(name).add(f"{name} = {name} * {factor}")
+    first = pick(cursor.rng, ((each, 1 / (1 + rank)) for rank, each in enumerate(scalings)))
+    chosen = [first] if first.channel is None else [each for each in scalings if each.channel is not None]
+    for matrix, i, power, size, centre, channel in chosen:
+        name, power = cursor.program.parameters[2 if matrix == "Q" else 3], power if channel is None else power / 2
+        if centre is None:  # an integral exponent would not be fitted
+            factor = f"(0.01 + (u[{i}] / {number(size)}) ** 2) ** {number(max(min(power, 4.8), -4.8) * 1.003, 4)}"
+        else:
+            factor = f"np.exp({number(power)} * np.tanh(({_sum([(1, f'u[{i}]'), (-centre, '')])}) / {number(size)}))"
+        scaled = f"{name} * {factor}" if channel is None else f"transformed({name}, {factor}, {channel})"
+        cursor.reading(name).add(f"{name} = {scaled}")
 
 
 def remove_error(cursor: Cursor) -> None:
@@ -83,8 +87,9 @@ def _direction(cursor: Cursor, drive: Drive) -> str:
     velocity = f"{cursor.state}[VEL]"
     if drive.direction == "sideways":
         return f"sideways({velocity})"
-    if drive.direction == "ahead":
-        return f"{velocity} / np.sqrt({velocity} @ {velocity} + {number(drive.deviation**2)})"
+    if drive.direction in ("ahead", "across"):
+        vector = velocity if drive.direction == "ahead" else f"sideways({velocity})"
+        return f"{vector} / np.sqrt({velocity} @ {velocity} + {number(drive.deviation**2)})"
     name, angle = cursor.program.fresh("heading"), f"u[{drive.angle}]"
     angle = angle if abs(abs(drive.sign) - 1) < 1e-9 else f"np.radians({angle})"
     cursor.add(f"{name} = {_sum([(1 if drive.sign > 0 else -1, angle), (drive.phase, '')])}")

@@ -127,7 +127,7 @@ def _make_bank(cursor: Cursor) -> None:
         not cursor.problem.memory_size
         or H == "h_fun"
         or program.names() & {"parts", "bank"}
-        or "fused" in program.names()
+        or "odometry" in program.names()
     ):
         raise Inapplicable
     prediction, roles = program.body[cursor.prediction().index], roles_along(program, len(program.body) - 1)[-1]
@@ -147,10 +147,10 @@ def _make_bank(cursor: Cursor) -> None:
             lost |= {target} - {*roles_along(program, 0)[0], y, program.memory, None}  # type: ignore[arg-type]
         else:
             kept.append(statement)
-    # The modes are made first, and so must be whatever shapes their F and Q.
+    # The modes are made first, and so must be whatever shapes their F and Q, or a track's first P.
     wanted, early = {F, Q}, list[ast.stmt]()
     for statement in reversed(kept):
-        if target_of(statement) in wanted:
+        if target_of(statement) in wanted or (isinstance(statement, ast.If) and P in reads(statement)):
             early.insert(0, statement)
             wanted |= reads(statement) & {target_of(each) for each in kept if is_signal(each)}
     if any(reads(statement) & {*map(target_of, kept)} - {*wanted, *program.parameters} for statement in early):

@@ -40,13 +40,20 @@ def _polar_noise(cursor: Cursor) -> None:
     stretched(cursor, R, sight, along, f"{cursor.one()} * {length_factor(cursor, sight)}", cursor.blocks.spatial["m"])
 
 
-def _polar_start(cursor: Cursor) -> None:
-    """A track starts from one measurement, so its first covariance has that sensor's shape too."""
-    cursor, P = _at(cursor, _P)
-    sight, started = _vector(cursor, "distance"), cursor.remember(1, scalar=True)
-    shape = f"stretch({sight.text}, {cursor.one()}, {cursor.one()} * {length_factor(cursor, sight)})"
-    position = cursor.blocks.spatial["n"][0]
-    cursor.add(f"if {started} == 0:\n    {P} = transformed({P}, {shape}, {position})\n    {started} = 1")
+def _first_step(cursor: Cursor, with_priors: bool = False) -> None:
+    """A track starts from one measurement, so its first covariance has that sensor's shape. A prior may add to it."""
+    (cursor, P), x, clues, lines = _at(cursor, _P), cursor.state, cursor.problem.clues, []
+    if clues.polar and with_priors and cursor.rng.random() < 0.5:
+        lines.append(f"{P} = polar({P}, POS, {x}[POS], {', '.join(map(number, clues.polar))})")
+    elif clues.polar or not with_priors:
+        sight = _vector(cursor, "distance")
+        shape = f"stretch({sight.text}, {cursor.one()}, {cursor.one()} * {length_factor(cursor, sight)})"
+        lines.append(f"{P} = transformed({P}, {shape}, {cursor.blocks.spatial['n'][0]})")
+    for i, mean, deviation in clues.priors if with_priors else ():
+        centre = number(mean) if abs(mean) > deviation / 5 else 0
+        lines.append(f"{x}, {P} = fused({x}, {P}, slice({i}, {i + 1}), {centre}, {number(deviation)})")
+    started = cursor.remember(1, scalar=True)
+    cursor.add("\n    ".join([f"if {started} == 0:", *lines, f"{started} = 1"]))
 
 
 def _true_range(cursor: Cursor) -> None:
@@ -136,7 +143,8 @@ RECIPES = {
     "polar noise": Recipe(
         _polar_noise, lambda p: 8 if p.clues.polar else 0.5, r"polar\(|R, stretch\([xz](\[(POS|SEEN)\])?,", 0.02
     ),
-    "polar start": Recipe(_polar_start, lambda p: 0.7 if p.clues.polar else 0.1, r"\] == 0:"),
+    "polar start": Recipe(_first_step, lambda p: 0.7 if p.clues.polar else 0.1, r"\] == 0:"),
+    "prior": Recipe(lambda c: _first_step(c, True), lambda p: 4 * bool(p.clues.priors), r"fused\(.*slice\(", 0),
     "true range": Recipe(_true_range, lambda p: 0.7 * bool(p.clues.polar), r"\bsight = ", 0),
     "relinearize": Recipe(_relinearize, lambda p: 1.5 * _has_curved_sensor(p), r"jacobian\(", 0),
     "add mode": Recipe(modes.add_mode, lambda _: 1.5),
@@ -145,7 +153,7 @@ RECIPES = {
     "add state": Recipe(modes.add_state, lambda _: 0.8),
     "offset": Recipe(inputs.remove_error, lambda p: 6 * bool(p.clues.errors), r"\w\[\d+\] -= ", 0),
     "delay": Recipe(inputs.remove_delay, lambda p: 6 * bool(p.clues.delay), r"delayed\(", 0),
-    "noise by input": Recipe(inputs.scale_noise, lambda p: 5 * bool(p.clues.scalings), r"[QR] \* .*u\[", 0.25),
+    "noise by input": Recipe(inputs.scale_noise, lambda p: 5 * bool(p.clues.scalings), r"[QR]( \*|,) .*u\[", 0.25),
     "drive": Recipe(inputs.drive, lambda p: 8 * bool(p.clues.drives), r"(odometry|push) = "),
     "correct inputs": Recipe(inputs.correct_inputs, lambda p: 6 * bool(p.clues.moving), r"u\[\d+\] [*+]= ", 0),
 }
