@@ -81,9 +81,9 @@ class Finalist:
     stress: dict[str, float]  # its RMSE under each kind of stress
     failure: str | None = None  # in a stress test
 
-    def charged(self, parsimony: float) -> Errors:
+    def charged(self, share: float) -> Errors:
         """Its errors, raised by that share for each operation beyond the Kalman step's."""
-        return self.errors * (1 + parsimony * max(self.candidate.size - size(KALMAN_STEP["se"]), 0)) ** 2
+        return self.errors * (1 + share * max(self.candidate.size - size(KALMAN_STEP["se"]), 0)) ** 2
 
 
 @dataclass(frozen=True)

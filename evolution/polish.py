@@ -28,8 +28,8 @@ Variant = tuple[Departure, Finalist]
 class Polisher:
     """After every step the filter must have its guards, pass the stress tests and clearly beat the plain ones."""
 
-    def __init__(self, workers: Workers, start: Candidate, plain: Plain, parsimony: float) -> None:
-        self._parsimony = parsimony
+    def __init__(self, workers: Workers, start: Candidate, plain: Plain, charge: float) -> None:
+        self._charge = charge  # on held-out errors, for each operation
         self._workers, self._start, self._plain, self._held_out = workers, start, plain, plain.held_out
 
     def polish(self, best: Finalist) -> tuple[Finalist, list[dict[str, Any]]]:
@@ -97,15 +97,13 @@ class Polisher:
         return evaluator.draft(candidate.source, candidate.parameters).runner.work * len(evaluator.train.rows)
 
     def _is_eligible(self, option: Finalist) -> bool:
-        return not option.failure and self._plain.is_beaten_by(option.charged(self._parsimony))
+        return not option.failure and self._plain.is_beaten_by(option.charged(self._charge))
 
     def _is_as_good(self, variant: Finalist, winner: Finalist) -> bool:
         if not self._is_eligible(variant) or _guarded(winner, variant):
             return False
         smaller = variant.candidate.size < winner.candidate.size
-        return smaller and not self._held_out.is_worth_more(
-            *(each.charged(self._parsimony) for each in (winner, variant))
-        )
+        return smaller and not self._held_out.is_worth_more(*(each.charged(self._charge) for each in (winner, variant)))
 
 
 def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameters, goal: float | None) -> Finalist:

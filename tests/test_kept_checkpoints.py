@@ -19,6 +19,7 @@ RUNS = sorted((Path(__file__).parent / "kept").glob("*/runs/*"))
 CLASSES = {"kf": KF, "okf": OKF, "ke": Search, "oke": Search}
 BOAT = Path(__file__).parent / "kept" / "format-2" / "boat"  # with a model, inputs, angles and uneven time
 WALK = Path(__file__).parent / "kept" / "format-3" / "walk"  # with groups, held values and a second covariance
+TURNS = Path(__file__).parent / "kept" / "format-4" / "turns"  # with the textbook filters, and every helper
 
 
 def rmses(folder):
@@ -87,3 +88,21 @@ def test_a_kept_run_gives_its_covariance_and_its_recommendation(name, tmp_path, 
         assert "Ship the filter" in Path(name, "report.html").read_text()
         main(["fit", "--ckpt_path", last, "--trainer.max_epochs", "2"])
         assert json.loads(Path(name, "results.json").read_text())["recommendation"]["choice"] == "discovered"
+
+
+@pytest.mark.parametrize("name", ["imm", pytest.param("found", marks=pytest.mark.slow)])
+def test_a_kept_run_with_helpers_gives_its_figures_and_goes_on(name, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(shutil.copytree(TURNS, tmp_path / "turns"))
+    last = f"{name}/checkpoints/last.ckpt"
+    main(["test", "--ckpt_path", last, "--out", "again", "--trainer.logger", "false"])
+    assert rmses(Path("again")) == pytest.approx(rmses(TURNS / name), rel=1e-8)
+    if name == "found":
+        main(["fit", "--ckpt_path", last, "--trainer.max_epochs", "2"])
+        assert rmses(Path(name))["imm"] == pytest.approx(rmses(TURNS / name)["imm"], rel=1e-8)
+
+
+def test_the_helpers_compute_what_they_did(tmp_path, monkeypatch):
+    monkeypatch.chdir(TURNS)
+    data = "--benchmark custom --data.path turns.csv --data.problem turns.yaml --task se"
+    main(["score", "helpers.txt", *data.split(), "--out", str(tmp_path)])
+    assert rmses(tmp_path) == pytest.approx(rmses(TURNS / "scored"), rel=1e-7)

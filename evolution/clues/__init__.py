@@ -12,6 +12,8 @@ from evolution.clues.sensor import Error, Prior
 from evolution.clues.table import Table
 from ke.filters.dataset import Dataset
 
+__all__ = ["Clues", "Correction", "Drive", "Error", "Prior", "Scaling", "clues_in"]
+
 
 @dataclass(frozen=True)
 class Clues:

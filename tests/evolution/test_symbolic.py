@@ -1,10 +1,12 @@
 import json
 import random
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from evolution.clues import Clues, Drive, Error, Prior, Scaling
 from evolution.proposers.base import Parent, Problem, Request
 from evolution.proposers.mixed import MixedProposer
 from evolution.proposers.symbolic import SymbolicProposer
@@ -40,7 +42,7 @@ def children(system, parents, count, seed=0, task="se", **settings):
 
 def accepted(source, system):
     try:
-        tracks = Tracks.from_arrays([(np.ones((2, system.n)), np.ones((2, system.m)))])
+        tracks = Tracks.from_arrays([(np.ones((2, system.n)), np.ones((2, system.m)), None, np.ones((2, system.k)))])
         return bool(Runner(source, Dataset(system, "se", tracks), engine="torch"))
     except Refused:
         return False
@@ -58,6 +60,23 @@ def test_children_are_valid_on_any_system_over_generations(name, task):
     assert len(set(sources)) >= 20
     assert sum(accepted(source, SYSTEMS[name]) for source in sources) >= 0.95 * len(sources)
     assert max(map(line_count, sources)) <= 30
+
+
+@pytest.mark.parametrize("name", SYSTEMS)
+def test_no_clue_trips_it_up_on_any_system(name):
+    system = replace(SYSTEMS[name], inputs=("a", "b"), input_periods=(0.0, 360.0))
+    count = len(system.position)
+    directions = [0, *["ahead", "across", "sideways", "heading"] * (count > 1)]
+    drives = [
+        Drive(gives, way, ((0, 2.0), (None, -1.0)), 0.9, 0.1, 1, -0.017)
+        for gives in ("velocity", "acceleration")
+        for way in directions
+    ]
+    scalings = Scaling("Q", 0, 1.0, 2.0, None), Scaling("R", 0, -1.0, 2.0, -3.0, 0)
+    polar = (1.0, 0.1, 0.1)[:count] if count > 1 else ()
+    clues = Clues((Error(0, 0, 0.5),), 0.3, polar, scalings, tuple(drives), priors=(Prior(0, 5.0, 1.0),))
+    born = children(system, [KALMAN_STEP["se"]], 12, clues=clues, gaps=True)
+    assert sum(accepted(source, system) for source in born) >= (6 if name == "dense" else 11)
 
 
 def test_a_new_part_enters_near_neutral():

@@ -21,6 +21,13 @@ def _vector(cursor: Cursor, name: str) -> Vector:
     return pick(cursor.rng, ((vector, vector.name == name) for vector in cursor.vectors()))
 
 
+def _seen_block(cursor: Cursor) -> str:
+    """The channels that read the position, if a slice can name them."""
+    if not cursor.blocks.spatial["m"]:
+        raise Inapplicable
+    return cursor.blocks.spatial["m"][0]
+
+
 def _at(cursor: Cursor, parameter: int) -> tuple[Cursor, str]:
     """Just before that parameter is first used, and its name."""
     name = cursor.program.parameters[parameter]
@@ -34,7 +41,7 @@ def _polar_noise(cursor: Cursor) -> None:
     if deviations and cursor.rng.random() < 0.8:
         while cursor.index and re.match(rf"{R} = ", cursor.program.line(cursor.index - 1)):  # it would undo those
             cursor = cursor.at(cursor.index - 1)
-        block = cursor.blocks.spatial["m"][0]
+        block = _seen_block(cursor)
         return cursor.add(f"{R} = polar({R}, {block}, {sight.text}, {', '.join(map(number, deviations))})")
     along = f"{cursor.one()} * {length_factor(cursor, sight)}" if cursor.rng.random() < 0.3 else cursor.one()
     stretched(cursor, R, sight, along, f"{cursor.one()} * {length_factor(cursor, sight)}", cursor.blocks.spatial["m"])
@@ -59,7 +66,7 @@ def _first_step(cursor: Cursor, with_priors: bool = False) -> None:
 def _true_range(cursor: Cursor) -> None:
     """An error in angle bends the measurement towards the sensor, unless the range is read by itself."""
     cursor, z = cursor.after_innovation(), cursor.measurement
-    block, sight = cursor.blocks.spatial["m"][0], cursor.program.fresh("sight")
+    block, sight = _seen_block(cursor), cursor.program.fresh("sight")
     y, z = cursor.part(cursor.innovations()[0], "m", block), cursor.part(z, "m", block)
     cursor.add(f"{sight} = {cursor.state}[POS] / (np.linalg.norm({cursor.state}[POS]) + 1e-12)")
     cursor.add(f"{y} += 0.9 * (np.linalg.norm({z}) - {sight} @ {z}) * {sight}")
