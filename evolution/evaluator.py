@@ -33,6 +33,7 @@ _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than
 _HOPE = 4  # a fit is given up if this many times its last two iterations' gain would not reach its goal
 _NEAR = 1.002  # times the error to beat; a child beyond it is unlikely to become a parent
 _SCREEN_STEPS, _SURE = 25_000, 3  # a new part is fitted if its chi-squared is this far above the mean for a useless one
+_MOST_MISSES = 6  # of the line search in a fit. More mean a rugged loss, on which further gains are mostly chance
 _BRISK, _OVERTIME = 0.003, 4  # one that gains this much in two goes on, for up to this many times its iterations
 
 
@@ -181,9 +182,11 @@ class Evaluator:
             return draft
         iterations, data = self.fit_iterations * effort, data or self.train
 
-        def ends(losses: list[float]) -> bool:
+        def ends(losses: list[float], passes: int) -> bool:
+            if passes - len(losses) > _MOST_MISSES or not goal:
+                return passes - len(losses) > _MOST_MISSES
             gain = losses[-3] - losses[-1] if len(losses) > 3 else math.inf
-            is_behind = math.exp(losses[-1] - _HOPE * gain) > (goal or 0)
+            is_behind = math.exp(losses[-1] - _HOPE * gain) > goal
             return is_behind or (len(losses) > iterations and gain < _BRISK)
 
         settings = iterations * (_OVERTIME if goal else 1), _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
@@ -191,7 +194,7 @@ class Evaluator:
             data = _part_of(data, _SAMPLE_STEPS, 32)
         try:
             parameters, constants = fit(
-                draft.runner, data, draft.parameters, draft.constants, *settings, draft.capacity, ends if goal else None
+                draft.runner, data, draft.parameters, draft.constants, *settings, draft.capacity, ends
             )
         except RuntimeError:  # torch has no derivative of some decompositions, so it is scored as written
             return draft

@@ -82,7 +82,9 @@ def test_no_clue_trips_it_up_on_any_system(name):
 def test_a_new_part_enters_near_neutral():
     system, noise, tracks = ragged("doppler")
     start = oracle.rmse(KALMAN_STEP["se"], system, "se", noise, tracks)
-    switched_on = re.compile(r"R \* surprise|x\[VEL\] \*= 0\.\d+|Bank|lost|sensor")  # no slope when they are off
+    switched_on = re.compile(
+        r"R \* surprise|x\[VEL\] \*= 0\.\d+|Bank|lost|sensor|1\.05 - "
+    )  # no slope when they are off
     sources = [source for source in children(system, [KALMAN_STEP["se"]], 90) if not switched_on.search(source)]
     errors = [oracle.rmse(source, system, "se", noise, tracks) for source in sources]
     assert len(errors) > 30

@@ -33,9 +33,9 @@ def fit(
     tolerance: float,
     patience: int,
     capacity: Capacity = Capacity.FULL,
-    ends: Callable[[list[float]], bool] | None = None,
+    ends: Callable[[list[float], int], bool] | None = None,
 ) -> tuple[Parameters, Tensor]:
-    """Raises Refused if the filter fails at its starting values. `ends` may stop it early, from the losses so far."""
+    """Raises Refused if the filter fails at its start. `ends` may stop it, from the losses and the passes so far."""
     if not is_regular(parameters):
         parameters = positive_definite(parameters, dataset.system)
     with torch.inference_mode(False), torch.enable_grad():
@@ -71,11 +71,11 @@ def descend(optimizer: BFGS, runner: Runner, dataset: Dataset, factors: Factors,
 
 
 def _descend(
-    optimizer: BFGS, loss: "_Loss", iterations: int, ends: Callable[[list[float]], bool] | None = None
+    optimizer: BFGS, loss: "_Loss", iterations: int, ends: Callable[[list[float], int], bool] | None = None
 ) -> None:
     for _ in range(iterations):
         optimizer.step(loss)
-        if optimizer.converged or (ends and ends(optimizer.losses)):
+        if optimizer.converged or (ends and ends(optimizer.losses, loss.passes)):
             break
 
 
@@ -86,10 +86,11 @@ class _Loss:
 
     def __init__(self, runner: Runner, dataset: Dataset, factors: Factors) -> None:
         self._runner, self._dataset, self._factors = runner, dataset, factors
+        self.passes = 0
         self._scales: Tensor | None = None  # how far each value moves with the vector
 
     def __call__(self) -> Tensor:
-        vector = self._factors.vector
+        vector, self.passes = self._factors.vector, self.passes + 1
         if self._scales is not None and (found := self._by_track()):
             values, errors, gradients = found
             (vector.grad,) = torch.autograd.grad(values, vector, self._cut(errors, gradients).sum(0))
