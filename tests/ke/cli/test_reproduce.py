@@ -27,8 +27,8 @@ def test_a_shipped_budget_covers_the_paper(budget, tmp_path):
     planned = plan(read_budget(budget), BENCHMARKS, ["se", "nsp"], [0, 1], tmp_path)
     jobs = {job.name: job for job in planned.jobs}
     assert len(jobs) == len(planned.jobs) and planned.lacking == ["nclt"]
-    # 13 cells, each with two methods that have no seed and four that have, and the three printed filters.
-    assert sum(name.startswith("cells/") for name in jobs) == 13 * (2 + 4 * 2) + 3
+    # 13 cells, each with four methods that have no seed and four that have, and the three printed filters.
+    assert sum(name.startswith("cells/") for name in jobs) == 13 * (4 + 4 * 2) + 3
     assert {name[6:-6].replace("-", "_") for name in jobs if name.endswith("-paper")} == set(FILTERS)
     assert sum(name.startswith("transfer/") and "-nsp-oke-seed0" in name for name in jobs) == 5 * 4
     assert {f"size/doppler_free-nsp-oke-seed1-{size}" for size in (20, 1000)} <= set(jobs)
