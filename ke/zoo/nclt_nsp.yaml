@@ -2,7 +2,7 @@ benchmark: nclt
 task: nsp
 method: oke
 proposer: symbolic
-command: python train.py fit --benchmark nclt --task nsp --data.path data/NCLT --model.candidate_budget 1 --out runs/nclt_nsp
+command: python train.py fit --benchmark nclt --task nsp --data.path data/NCLT --out runs/nclt_nsp
 data: 'NCLT at 1 Hz, too few drives to split by drive, so 2012-01-08 and 2012-11-16 cut in time: the first 60% trains, the next 20% validates and the last 20% tests.'
 rows:
   obs:
@@ -25,8 +25,32 @@ rows:
     mean_error: 31.474364685657648
     quantiles: {'0.1': 2.1721716149261856, '0.25': 4.291783595488411, '0.5': 7.351988583904189, '0.75': 12.735049736878622, '0.9': 21.97770993019462, '0.95': 88.15597014336608, '0.99': 694.1349923555033}
     covariance: {nees: 0.385747436978926, in_gate: 0.982421875, indefinite: 0.0}
-    choice: 'has the noise of kf, as fitting more does not clearly help: its held-out RMSE is 612.1, and that of full matrices 300.9'
+    choice: 'has the noise of kf, as fitting more does not clearly help: its held-out RMSE is 612.1, and that of full matrices 373.9'
     own_covariance: {nees: 291.0565739185074, in_gate: 0.818359375, indefinite: 0.0}
+  robust:
+    rmse: 12.36246179683386
+    stderr: 3.1652644634910034
+    mean_error: 6.922598624494537
+    versus: okf
+    gain: 0.9199487144681243
+    z: 1.006472340600141
+    over_plain: {versus: obs, gain: 0.9090377161867662, z: 0.9571285390471453}
+    quantiles: {'0.1': 1.5106608313199652, '0.25': 2.52188235315203, '0.5': 3.926400926765255, '0.75': 5.940787425186882, '0.9': 11.710563021152597, '0.95': 37.437154982545515, '0.99': 46.10290198086425}
+    covariance: {nees: 0.31441013492290903, in_gate: 0.9833984375, indefinite: 0.0}
+    choice: has one fitted level for each of Q, R and P0
+    own_covariance: {nees: 16.789951454754977, in_gate: 0.220703125, indefinite: 0.0}
+  imm:
+    rmse: 141.97082442609891
+    stderr: 66.1781094537044
+    mean_error: 46.224032513274686
+    versus: okf
+    gain: 0.08068900918746647
+    z: 0.7697219237955925
+    over_plain: {versus: obs, gain: -0.04461317146015231, z: -1.6179639126868761}
+    quantiles: {'0.1': 9.763405965772797, '0.25': 18.192004005437507, '0.5': 29.806296891981138, '0.75': 46.449391062440085, '0.9': 58.1966956261162, '0.95': 69.37440609961048, '0.99': 289.0767225361645}
+    covariance: {nees: 0.4984071917232701, in_gate: 0.9990234375, indefinite: 0.0}
+    choice: has one fitted level for each of Q, R and P0
+    own_covariance: {nees: 1.2769186768687855, in_gate: 0.9775390625, indefinite: 0.0}
   oke:
     rmse: 135.90755727084428
     stderr: 70.53086969151545
@@ -46,13 +70,16 @@ recommendation:
     units: 19
     unit: blocks of time
     cross_validated: true
+  runner_up: {id: 67, versus: obs, gain: 0.8842973572221455, low: -0.31174960673187524, high: 0.9361154126396959}
   versus: kf
   gain: 0.11995079525224872
   low: 0.09845711045392302
   high: 0.810990782137723
-  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured.', 'On test the raw measurements
-      have an RMSE of 135.9. The gain over the best plain alternative, the textbook Kalman filter (kf), is +12.0% (90% interval +9.8% to +81.1%) across 19 blocks of time.', 'What limits it: the worst 2%
-      of the steps hold 100% of the squared error. The choice rests on 19 blocks of time; more could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
+  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured. The search''s best, attempt 67,
+      gains +88.4% (90% interval -31.2% to +93.6%) there over obs.', 'On test the raw measurements have an RMSE of 135.9. The gain over the best plain alternative, the textbook Kalman filter (kf), is +12.0%
+      (90% interval +9.8% to +81.1%) across 19 blocks of time.', 'On test robust gains +90.9% (90% interval -39.9% to +94.7%) over that, which held-out data did not show clearly. If the test split is what
+      you expect to meet, fit it with `--method robust`, and check it on new data.', 'What limits it: the worst 2% of the steps hold 100% of the squared error. The choice rests on 19 blocks of time; more
+      could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
 source: |
   import numpy as np
 

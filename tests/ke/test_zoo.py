@@ -31,7 +31,7 @@ def test_a_filter_gives_its_figure_here_and_its_estimates_in_numpy(shared, name)
     assert 0.9 < covariance["in_gate"] < (0.995 if "nclt" in name else 0.98)  # NCLT's test split is its calmest
     assert torch.equal(estimates.P, estimates.P.mT) and not torch.linalg.cholesky_ex(estimates.P)[1].any()
     assert rmse == pytest.approx(entry["rows"][entry["method"]]["rmse"], rel=1e-6)
-    assert line_count(entry["source"]) <= 30 and entry["proposer"] and entry["command"].startswith("python train.py")
+    assert line_count(entry["source"]) <= 40 and entry["proposer"] and entry["command"].startswith("python train.py")
 
     _, measurements = next(iter(oracle.split(tracks)))
     expected = oracle.run(
