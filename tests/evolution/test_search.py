@@ -164,7 +164,10 @@ def test_a_filter_that_fails_the_stress_tracks_cannot_win(tmp_path):
     assert "No candidate clearly beat the plain filters" in search.story()
 
 
-def test_the_winner_is_chosen_on_validation(tmp_path):
+@pytest.mark.parametrize("joins", [True, False])
+def test_the_winner_is_chosen_on_validation_and_an_overfitted_child_joins_no_island(tmp_path, monkeypatch, joins):
+    if joins:
+        monkeypatch.setattr("evolution.breeding._OVERFIT", 1e9)
     benchmark = small_lidar()
     shifted = Tracks(
         benchmark.splits.train.states, benchmark.splits.train.observations + 20, benchmark.splits.train.lengths
@@ -172,7 +175,8 @@ def test_the_winner_is_chosen_on_validation(tmp_path):
     benchmark._splits = replace(benchmark.splits, train=shifted)
     unbiased = kalman_with("z = z - 15.0", before="    y = ")
     search, _ = searched(tmp_path, benchmark, proposer=Scripted(unbiased), islands=1, iterations=1)
-    assert search.population.best.id == 1
+    assert search.population.best.id == int(joins)
+    assert joins or "joins no island" in attempts(tmp_path)[0]["reason"]
     assert search.verdict["id"] == 0
 
 

@@ -18,7 +18,7 @@ from evolution.clues import clues_in
 from evolution.prompts import Prompter
 from evolution.proposers.base import Parent, Problem, Request
 from evolution.proposers.symbolic import SymbolicProposer
-from evolution.syntax.program import Program
+from evolution.syntax.program import Program, reads
 from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.filters.dataset import Dataset
@@ -274,5 +274,5 @@ def test_both_kinds_of_proposer_know_of_the_inputs():
         assert words in text
     (reply,) = SymbolicProposer().propose(problem, [request])
     asking = [source for source in reply.sources if "u" in Program(source).keywords]
-    assert asking and all(("u[" in source) == (source in asking) for source in reply.sources)
+    assert asking and all(("u" in reads(Program(source).function)) == (source in asking) for source in reply.sources)
     assert Runner(asking[0], Dataset(data.system, "se", data.splits.train), engine="torch")
