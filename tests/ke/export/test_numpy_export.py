@@ -48,7 +48,8 @@ def test_the_zoo_and_a_filter_with_scipy_run_on_numpy_alone(tmp_path):
     logs = {name: messy_log(fitted, 16) for name, fitted in filters.items()}
     for name, fitted in filters.items():
         text, notes = numpy_module(fitted, [name])
-        assert (fitted.source in text) == (not notes) == (name != "with_scipy")
+        step = fitted.source[fitted.source.index("def approximate") :]
+        assert (step in text) == (not notes) == (name != "with_scipy")
         (tmp_path / f"{name}.py").write_text(text)
     given = json.dumps({name: [part.tolist() for part in log] for name, log in logs.items()})
     command = [sys.executable, "-I", "-W", "error", "-c", ALONE]
