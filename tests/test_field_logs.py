@@ -51,6 +51,7 @@ def test_a_search_from_the_log_to_both_exports(shared, tmp_path, monkeypatch, na
     problem = shared / "field" / f"{name}.yaml"
     log, keys, best = problem.with_name("tracks.csv"), yaml.safe_load(problem.read_text()), "run/checkpoints/best.ckpt"
     short = "--trainer.max_epochs 1 --model.iterations 2 --model.islands 2 --trainer.logger false".split()
+    short += ["--model.textbook", str((name, task) == ("segway/odometry", "se")).lower()]  # tuning them takes longest
     data = ["--benchmark", "custom", "--data.path", str(log), "--data.problem", str(problem)]
     main(["fit", *data, "--task", task, "--out", "run", *short])
     main(["apply", str(log), "--ckpt_path", best, "--out", "estimates.csv"])
