@@ -26,7 +26,6 @@ from ke.training.advice import FROM_TEXTBOOK
 
 _HOPELESS_RATIO = 3  # a child with this many times the start's error on the probe tracks is not fitted
 _PROGRESS = 0.001  # the gain in fitness over its parent that a child must be on course for, to be fitted to the end
-_OVERFIT = 1.2  # times the parent's validation RMSE. Loose, so that validation stays all but new to those that join
 _BEHAVIOURS_SENT = 2000
 
 Outcome = Assessment | Refused | None  # None for a source that is empty or was seen before
@@ -118,15 +117,7 @@ class Breeder:
         noise, problem = parent.parameters if parent.id else self._first_parameters, self.sampler.problem
         limits = problem.max_lines, problem.max_operations, self._bound
         cheap = parent if self.sampler.proposer.cheap and rival < math.inf else None
-        terms = Terms(
-            noise,
-            parent.capacity,
-            *limits,
-            latest,
-            rival,
-            self.population.parsimony,
-            cheap,
-        )
+        terms = Terms(noise, parent.capacity, *limits, latest, rival, self.population.parsimony, cheap)
         skipped: Future[Outcome] = Future()
         skipped.set_result(None)
         for source in sources:
@@ -158,9 +149,6 @@ class Breeder:
 
     def _join(self, attempt: Attempt, scored: Candidate, parents: list[Candidate]) -> float:
         """Gives its gain in fitness. A textbook filter is a start, as OKF is, and so is not among its proposers."""
-        if self.evaluator.held_out.scarce and scored.validation_rmse > _OVERFIT * parents[0].validation_rmse:
-            attempt.reason = "its validation RMSE is far above its parent's, so it joins no island"
-            return 0.0
         earlier = {name for parent in parents for name in parent.proposers if not name.startswith(FROM_TEXTBOOK)}
         proposers = *sorted(earlier - {attempt.proposer}), attempt.proposer
         self.population.add(attempt.island, replace(scored, id=attempt.id, proposers=proposers))

@@ -49,6 +49,12 @@ def _part_of(dataset: Dataset, steps: int, fewest_tracks: int) -> Dataset:
     return part if len(part.rows) else dataset
 
 
+def _is_race_over(losses: list[float], goal: float, iterations: int) -> bool:
+    gain = losses[-3] - losses[-1] if len(losses) > 3 else math.inf
+    is_behind = math.exp(losses[-1] - _HOPE * gain) > goal
+    return is_behind or (len(losses) > iterations and gain < _BRISK)
+
+
 class Hopeless(Refused):
     """Too far behind on a few tracks to be worth fitting."""
 
@@ -144,20 +150,21 @@ class Evaluator:
             )
         return draft.errors[dataset]
 
+    def rmse_or_infinity(self, draft: Draft, dataset: Dataset) -> float:
+        try:
+            return self.rmse(draft, dataset)
+        except Refused:
+            return math.inf
+
     def started(self, source: str, parameters: Parameters, capacity: Capacity, *others: Parameters) -> Draft:
         """With these parameters, unless others or least squares are far better: they may suit another structure."""
         draft, others = self.draft(source, parameters, capacity), (*others, self.least_squares(capacity))
         options = [
             replace(draft, parameters=other.to(self.device), errors={}) for other in others if self.fit_iterations
         ]
-
-        def error(option: Draft) -> float:
-            try:
-                return self.rmse(option, self.probe) * (1 if option is draft else 1.1)
-            except Refused:
-                return math.inf
-
-        return min([draft, *options], key=error)
+        return min(
+            [draft, *options], key=lambda each: self.rmse_or_infinity(each, self.probe) * (1 if each is draft else 1.1)
+        )
 
     def behaviour(self, draft: Draft) -> str:
         """A digest that two sources share if they have the same error, and the same gradient in their constants."""
@@ -183,11 +190,8 @@ class Evaluator:
         iterations, data = self.fit_iterations * effort, data or self.train
 
         def ends(losses: list[float], passes: int) -> bool:
-            if passes - len(losses) > _MOST_MISSES or not goal:
-                return passes - len(losses) > _MOST_MISSES
-            gain = losses[-3] - losses[-1] if len(losses) > 3 else math.inf
-            is_behind = math.exp(losses[-1] - _HOPE * gain) > goal
-            return is_behind or (len(losses) > iterations and gain < _BRISK)
+            is_rugged = passes - len(losses) > _MOST_MISSES
+            return is_rugged or bool(goal and _is_race_over(losses, goal, iterations))
 
         settings = iterations * (_OVERTIME if goal else 1), _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
         if self.device.type == "cpu" and draft.runner.name == "torch" != self.engine:

@@ -107,12 +107,18 @@ class Polisher:
 
 
 def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameters, goal: float | None) -> Finalist:
-    """Without a goal it is not fitted. If only the new fit fails a stress test, the part that is gone was no guard."""
-    draft = evaluator.started(source, whole.parameters, whole.capacity, start)
-    if goal is None:
-        return evaluator.finalist(draft)
-    refitted = evaluator.finalist(evaluator.fitted(draft, goal=goal))
-    return unfitted if refitted.failure and not (unfitted := evaluator.finalist(draft)).failure else refitted
+    """As it is or fitted again, whichever is better on validation and passes the stress tests.
+
+    It is not fitted without a goal, nor if it meets that already.
+    """
+    drafts = [evaluator.started(source, whole.parameters, whole.capacity, start)]
+    if goal is not None and evaluator.rmse(drafts[0], evaluator.train) > goal * (1 + _NEGLIGIBLE):
+        drafts.append(evaluator.fitted(drafts[0], goal=goal))
+    best, *others = sorted(drafts, key=lambda draft: evaluator.rmse_or_infinity(draft, evaluator.validation))
+    found = evaluator.finalist(best)
+    if found.failure and others and not evaluator.stressed(others[0])[1]:
+        return evaluator.finalist(others[0])
+    return found
 
 
 def _rewritten(

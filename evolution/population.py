@@ -5,9 +5,11 @@ from collections import Counter
 from typing import Any
 
 from evolution.candidate import Candidate
-from ke.filters.held_out import front_of
+from ke.filters.held_out import HeldOut, front_of
 
 _SAME = 2e-5  # errors this close, relatively, belong to one behaviour
+_PLENTY, _FEW = 1000, 50  # independent units of train. The fewer, the more error an operation saves by chance
+_OVERFIT = 1.2  # times the best validation RMSE. Loose, so that validation stays all but new to the fittest
 
 
 class Population:
@@ -15,30 +17,50 @@ class Population:
 
     def __init__(self, islands: int, capacity: int, parsimony: float) -> None:
         self.islands: list[list[Candidate]] = [[] for _ in range(islands)]
-        self.capacity, self.parsimony = capacity, parsimony
+        self.capacity, self._parsimony = capacity, parsimony
+        self._scarcity: float | None = None
         self.front: list[Candidate] = []  # the Pareto front of validation error against size, smallest first
         self.children: Counter[int] = Counter()
 
+    def fit_to(self, held_out: HeldOut) -> None:
+        self._scarcity = _PLENTY / min(max(held_out.units.counts[0], _FEW), _PLENTY) if held_out.scarce else None
+
+    @property
+    def parsimony(self) -> float:
+        return self._parsimony * (self._scarcity or 1)
+
+    @property
+    def charge(self) -> float:
+        """On held-out errors, for each operation. On scarce data, choosing the parts has flattered those."""
+        return self.parsimony if self._scarcity else 0.0
+
     def fitness(self, candidate: Candidate) -> float:
-        return candidate.train_rmse * (1 + self.parsimony * candidate.size)
+        """A line can learn the few outages of a small train split by heart, and then falls behind on validation."""
+        bound = _OVERFIT * self.front[-1].validation_rmse if self._scarcity and self.front else 0
+        excess = max(candidate.validation_rmse / bound, 1) if bound else 1
+        return candidate.train_rmse * (1 + self.parsimony * candidate.size) * excess
 
     @property
     def best(self) -> Candidate:
         return min((island[0] for island in self.islands), key=self.fitness)
 
     def add(self, island: int, candidate: Candidate) -> None:
+        members = sorted([*self.front, candidate], key=lambda member: (member.size, member.validation_rmse))
+        self._set_front([members[i] for i in front_of([member.validation_rmse for member in members])])
         kept: list[Candidate] = []
         for member in sorted([*self.islands[island], candidate], key=self.fitness):
             if all(abs(member.train_rmse - other.train_rmse) > _SAME * other.train_rmse for other in kept):
                 kept.append(member)
         self.islands[island] = kept[: self.capacity]
-        members = sorted([*self.front, candidate], key=lambda member: (member.size, member.validation_rmse))
-        self.front = [members[i] for i in front_of([member.validation_rmse for member in members])]
 
     def remove(self, candidate: Candidate, start: Candidate) -> None:
         """Removes a filter that cannot win, so that its children do not fill the islands."""
         self.islands = [[member for member in island if member is not candidate] or [start] for island in self.islands]
-        self.front = [member for member in self.front if member is not candidate]
+        self._set_front([member for member in self.front if member is not candidate])
+
+    def _set_front(self, front: list[Candidate]) -> None:
+        self.front = front
+        self.islands = [sorted(island, key=self.fitness) for island in self.islands]
 
     def parents(self, island: int, rng: random.Random) -> list[Candidate]:
         """Draws up to two parents by rank, since errors have units. Members with few children so far are favoured."""

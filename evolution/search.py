@@ -50,7 +50,6 @@ from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
 from ke.training.progress import shows_progress
 
-_PLENTY, _FEW = 1000, 50  # independent units of train. The fewer, the more error an operation saves by chance
 _LEAST = {
     **dict.fromkeys("islands island_size iterations prompts children max_lines max_operations workers".split(), 1),
     **dict.fromkeys("candidate_budget token_budget".split(), 1),
@@ -89,7 +88,6 @@ class Search(FilterModule):
     resumes_mid_epoch = writes_report = True
     evaluator: Evaluator
     plain: Plain
-    charge = 0.0  # on held-out errors, for each operation. On scarce data, choosing the parts has flattered those
     workers: Workers | None = None
     _breeder: Breeder | None = None
 
@@ -161,9 +159,7 @@ class Search(FilterModule):
         train = self.dataset("train", self.benchmark.splits.train.to(self.trainer.strategy.root_device))
         self.evaluator = Evaluator(held_out, settings["memory_size"], self.engine, settings["fit_iterations"])
         self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
-        scarcity = _PLENTY / min(max(held_out.units.counts[0], _FEW), _PLENTY)
-        self.population.parsimony = settings["parsimony"] * (scarcity if held_out.scarce else 1)
-        self.charge = self.population.parsimony * held_out.scarce
+        self.population.fit_to(held_out)
         if begins := self.start is None:
             (okf, kf, self.okf_curve), self.start = self.ranks.first(lambda: self._begin(train))
             self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
@@ -270,12 +266,14 @@ class Search(FilterModule):
 
     def _draw(self, iteration: int, prompts: int) -> list[Family]:
         families, feedback = [], self.counters.feedback
+        refusals, payoffs = tuple(feedback.refusals), feedback.payoffs()
         for island, prompt in itertools.product(range(len(self.population.islands)), range(prompts)):
             seed = derived_seed(self.seed, self.current_epoch, iteration, island, prompt)
-            parents = [min(self._starts_of(island), key=self.population.fitness)]
-            parents = self.population.parents(island, random.Random(seed)) if self.hparams["evolve"] else parents
-            told = tuple(feedback.refusals), tuple(feedback.children.get(island, ())), feedback.payoffs()
-            families.append(Family(island, parents, seed, *told))
+            if self.hparams["evolve"]:
+                parents = self.population.parents(island, random.Random(seed))
+            else:
+                parents = [min(self._starts_of(island), key=self.population.fitness)]
+            families.append(Family(island, parents, seed, refusals, tuple(feedback.children.get(island, ())), payoffs))
         return families
 
     def adopt(self, winner: Finalist | None, runner_up: Finalist | None = None) -> None:

@@ -66,7 +66,7 @@ class WinnerSelection(Callback):
         for member, outcome in zip(members, outcomes, strict=True):
             if not isinstance(outcome, Finalist) or outcome.failure:
                 search.population.remove(member, search.start)
-            elif search.plain.is_beaten_by(outcome.charged(search.charge)):
+            elif search.plain.is_beaten_by(outcome.charged(search.population.charge)):
                 self._finalists.append(outcome)
             elif self._runner_up is None or outcome.errors.sum() < self._runner_up.errors.sum():
                 self._runner_up = outcome
@@ -74,7 +74,7 @@ class WinnerSelection(Callback):
         self._finalists = [ordered[i] for i in front_of([finalist.errors.sum() for finalist in ordered])]
 
     def _winner(self, search: Any) -> Finalist | None:
-        errors = [finalist.charged(search.charge) for finalist in self._finalists]
+        errors = [finalist.charged(search.population.charge) for finalist in self._finalists]
         return self._finalists[simplest(errors, search.held_out.is_worth_more)] if errors else None
 
     def _polish(self, search: Any) -> None:
@@ -82,7 +82,7 @@ class WinnerSelection(Callback):
         with shown, contextlib.suppress(Interrupted):  # the cycle is saved first, and then the run stops
             self._examine(search)
             best = self._winner(search)
-            polisher = Polisher(search.workers, search.start, search.plain, search.charge)
+            polisher = Polisher(search.workers, search.start, search.plain, search.population.charge)
             winner, costs = polisher.polish(best) if best else (None, [])
             search.adopt(winner, self._runner_up)
             search.verdict |= {"departures": costs} if winner else {}

@@ -79,7 +79,8 @@ def corrections(table: Table, moving: tuple[int, ...]) -> tuple[Correction, ...]
         changed[:, inputs] += 1e-4 * (u[:, inputs] if scales else 1)
         features[inputs, scales] = (moved(changed) - usual).ravel() / 1e-4
     errors = np.where(table.time[1:, None] > 0, table.x[1:, table.position] - usual, np.nan)
-    gains, _ = explained(errors.ravel(), features, table.blocks[1:].repeat(len(table.position)))
+    # A wheel that slips now and then has more variance than one that is too large, but only that error adds up.
+    gains, _ = explained(errors.ravel(), features, table.blocks[1:].repeat(len(table.position)), wild=0.2)
     return tuple(Correction(inputs, scales, gain + scales) for (inputs, scales), gain in gains.items())
 
 

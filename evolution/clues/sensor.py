@@ -6,6 +6,7 @@ import numpy as np
 
 from evolution.clues.table import FEWEST, Table, explained, sideways, unit_of
 from ke.data.logs.regression import spread
+from ke.filters.blocks import channels_of
 
 
 class Error(NamedTuple):
@@ -50,9 +51,8 @@ def terms(table: Table) -> tuple[tuple[Error, ...], float, np.ndarray]:
 
 
 def polar(table: Table, errors: np.ndarray) -> tuple[float, ...]:
-    H, count = np.array(table.system.H), len(table.position)
-    rows = [row for i in table.position for row in range(len(H)) if np.flatnonzero(H[row]).tolist() == [i]]
-    if table.system.floating or len(rows) != count or count not in (2, 3):
+    rows, count = channels_of(table.system, table.position), len(table.position)
+    if table.system.floating or -1 in rows or count not in (2, 3):
         return ()
     known = np.isfinite(errors[:, rows].sum(1) + table.x[:, table.position].sum(1))
     known &= table.x[:, table.position[:2]].any(1)

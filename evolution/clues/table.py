@@ -8,6 +8,7 @@ from ke.data.logs.regression import Fit, robust_fit
 from ke.filters.dataset import Dataset
 
 FEWEST, MOST_TERMS = 30, 3  # rows for a regression, and terms in it
+_WILD = 0.01
 _WORTH = 0.05  # the share of the remaining variance that a term must explain
 _MOST_CELLS = 300_000  # rows times the features to choose from; beyond that, rows are skipped
 
@@ -30,8 +31,11 @@ def thinned(known: np.ndarray, features: int) -> np.ndarray:
     return rows[:: 1 + len(rows) * features // _MOST_CELLS]
 
 
-def explained(target: np.ndarray, features: dict, blocks: np.ndarray) -> tuple[dict, np.ndarray]:
-    """Adds the feature that explains most, while one is worth it and sure. Gives their gains and the residuals."""
+def explained(target: np.ndarray, features: dict, blocks: np.ndarray, wild: float = _WILD) -> tuple[dict, np.ndarray]:
+    """Adds the feature that explains most, while one is worth it and sure. Gives their gains and the residuals.
+
+    The `wild` share of the rows with the largest residuals counts only as much as the next.
+    """
     known = np.isfinite(target) & np.isfinite(sum(features.values(), 0 * target))
     rows, gains = thinned(known, len(features)), dict[Any, float]()
 
@@ -45,8 +49,8 @@ def explained(target: np.ndarray, features: dict, blocks: np.ndarray) -> tuple[d
         fits = [(names, found) for names in trials if (found := fit(names)).sure[len(gains) :].all()]
         if not fits:
             return {}
-        names, found = min(fits, key=lambda pair: size_of(pair[1].residuals))
-        is_worth = size_of(found.residuals) ** 2 < (1 - _WORTH) * size_of(residuals()[rows]) ** 2
+        names, found = min(fits, key=lambda pair: size_of(pair[1].residuals, wild))
+        is_worth = size_of(found.residuals, wild) ** 2 < (1 - _WORTH) * size_of(residuals()[rows], wild) ** 2
         return dict(zip(names, found.values.tolist(), strict=True)) if is_worth else {}
 
     while len(rows) >= FEWEST and len(gains) < MOST_TERMS and residuals()[rows].any():
@@ -61,10 +65,10 @@ def explained(target: np.ndarray, features: dict, blocks: np.ndarray) -> tuple[d
     return gains, residuals()
 
 
-def size_of(values: np.ndarray) -> float:
-    """The root mean square without the wildest hundredth."""
+def size_of(values: np.ndarray, wild: float = _WILD) -> float:
+    """The root mean square, with that share of the values cut down to the next."""
     sizes = np.abs(values)
-    return float(np.sqrt((np.minimum(sizes, np.quantile(sizes, 0.99)) ** 2).mean())) + 1e-100
+    return float(np.sqrt((np.minimum(sizes, np.quantile(sizes, 1 - wild)) ** 2).mean())) + 1e-100
 
 
 def unit_of(vectors: np.ndarray) -> np.ndarray:

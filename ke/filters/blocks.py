@@ -1,5 +1,6 @@
 """Which parts of the state and of the measurement are vectors in the same space, as told by F and H."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,8 +24,7 @@ class Blocks:
     @classmethod
     def of(cls, system: System) -> "Blocks":
         chain = system.derivatives()
-        H = np.array(system.H)
-        seen = [next((row for row in range(system.m) if np.flatnonzero(H[row]).tolist() == [i]), -1) for i in chain[0]]
+        seen = channels_of(system, chain[0])
         slices: dict[str, str] = {}
         spatial: dict[str, list[str]] = {"n": [], "m": []}
         covered: dict[str, set[int]] = {"n": set(), "m": set()}
@@ -36,6 +36,12 @@ class Blocks:
         sizes = {"n": system.n, "m": system.m}
         others = {axis: [i for i in range(size) if i not in covered[axis]] for axis, size in sizes.items()}
         return cls(len(chain[0]), spatial, others, f"{', '.join(slices.values())} = {', '.join(slices)}")
+
+
+def channels_of(system: System, components: Sequence[int]) -> list[int]:
+    """For each, the first channel that reads it alone, or -1."""
+    reads = [np.flatnonzero(row).tolist() for row in system.H]
+    return [reads.index([i]) if [i] in reads else -1 for i in components]
 
 
 def _as_slice(indices: list[int]) -> str | None:

@@ -12,14 +12,9 @@ ATTRIBUTES = {"predict", "update", "weights"}  # of a Bank; its others are its o
 
 
 @functools.cache
-def _text() -> str:
-    return inspect.getsource(structures)
-
-
-@functools.cache
 def definitions() -> dict[str, ast.FunctionDef | ast.ClassDef]:
     """By name, and without line numbers: a failure inside one is reported at the filter's line that calls it."""
-    tree = syntax_tree(_text())
+    tree = syntax_tree(inspect.getsource(structures))
     for node in ast.walk(tree):
         node.lineno = 0  # type: ignore[attr-defined]
     return {node.name: node for node in tree.body if isinstance(node, ast.FunctionDef | ast.ClassDef)}

@@ -11,7 +11,7 @@ import numpy as np
 from ke.report.runs import Run
 from ke.training.results import PLAIN, TEXTBOOK_ROWS
 
-ORDER = ("obs", "kf", "okf", "robust", "imm", "paper_unfitted", "paper", "lstm", "kalmannet", "ke", "oke")
+ORDER = (*PLAIN, *TEXTBOOK_ROWS, "paper_unfitted", "paper", "lstm", "kalmannet", "ke", "oke")
 
 
 def rank(method: str) -> int:

@@ -49,9 +49,9 @@ def advice(
     versus, units = min(others, key=lambda name: errors[name].sum().item()), Units(dataset)
     gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]))
     text = [_what_to_ship(recommendation, method), _gain(gain, ours, versus, units, choice)]
-    for name in (name for name in TEXTBOOK_ROWS if name in errors and name != method):
-        if (other := gain_over(units.sums(0, errors[name]), units.sums(0, ours))).gain > _FAR:
-            text.append(_rival(name, other))
+    if rival := min((errors.keys() & TEXTBOOK_ROWS) - {method}, key=lambda name: errors[name].sum().item(), default=""):
+        other = gain_over(units.sums(0, errors[rival]), units.sums(0, ours))
+        text += [_rival(rival, other)] * (other.gain > _FAR)
     near_obs = bool(ours.sum() > errors["obs"].sum() / 2)  # or else the filter has dealt with the sensor's faults
     text += [" ".join(_limits(dataset, ours, recommendation["held_out"], near_obs, "Warning:" in note))]
     if covariance := rows[method].get("covariance"):

@@ -68,6 +68,15 @@ def test_each_channel_may_have_its_own_accuracy_and_two_wheels_give_a_turn(tmp_p
     assert dict(drive.gains) == pytest.approx({2: -0.5, 3: 0.5}, rel=0.05)
 
 
+def test_a_wheel_that_is_too_large_is_found_although_its_slips_have_far_more_variance(tmp_path):
+    rng = np.random.default_rng(0)
+    speed, slips = rng.uniform(1, 2, SHAPE), (rng.random(SHAPE) < 0.08) * rng.normal(0, 4, SHAPE)
+    model = "def motion(x, u, dt):\n    return x + dt * u[0]\n"
+    columns = {"x": speed.cumsum(1), "z": rng.normal(speed.cumsum(1)), "wheel": rng.normal(1.07 * speed + slips, 0.05)}
+    (correction,) = clues_in(train_split(tmp_path, keys={"model": model, "motion": None}, **columns)).corrections
+    assert correction.inputs == (0,) and correction.value == pytest.approx(1 / 1.07, abs=0.02)
+
+
 def test_a_prediction_is_not_promised_the_next_rows_input(tmp_path):
     assert not clues_of("throttle", tmp_path, "nsp").drives
 

@@ -3,7 +3,10 @@ from collections import Counter
 
 from evolution.candidate import Candidate
 from evolution.population import Population
-from tests.problems import ragged
+from ke.filters.dataset import Dataset
+from ke.filters.held_out import HeldOut
+from tests.own_logs import parts
+from tests.problems import ragged, small_lidar
 
 
 def candidate(number, train, validation=None, size=10):
@@ -24,6 +27,17 @@ def ids(population):
 
 def test_each_island_keeps_its_own_best():
     assert ids(populated([candidate(i, 10 - i) for i in range(5)], [candidate(9, 20)])) == [[4, 3, 2], [9]]
+
+
+def test_on_scarce_data_a_line_that_drifts_from_the_best_validation_error_falls_behind_on_every_island():
+    benchmark = small_lidar()
+    population = Population(2, 3, 0.0)
+    population.fit_to(HeldOut(*(Dataset(benchmark.system, "se", part.select([0, 1])) for part in parts(benchmark)[:2])))
+    for number in range(4):  # each is within a tenth of its parent
+        population.add(0, candidate(number, 10 - number / 2, 10 * 1.1**number))
+    assert ids(population)[0] == [2, 3, 1]
+    population.add(1, candidate(9, 11, 7))
+    assert ids(population) == [[1, 2, 3], [9]] and population.best.id == 9
 
 
 def test_of_two_with_one_error_the_smaller_stays():

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import ke
+from evolution.evaluator import Evaluator
 from evolution.proposers.base import Proposer, Reply
 from evolution.proposers.openai import OpenAIProposer
 from evolution.search import Search
@@ -17,6 +18,7 @@ from tests.problems import kalman_with, small_lidar
 from tests.training import rows_of, trainer_in
 
 SMALL = {"islands": 2, "iterations": 2, "prompts": 1, "children": 2, "restarts": 1, "workers": 1, "textbook": False}
+FIXED = "from ke.structures import fixed"
 GEOMETRY = "R = 1.0 * np.eye(2) + 0.0002 * (z @ z * np.eye(2) - np.outer(z, z))"
 
 
@@ -164,10 +166,7 @@ def test_a_filter_that_fails_the_stress_tracks_cannot_win(tmp_path):
     assert "No candidate clearly beat the plain filters" in search.story()
 
 
-@pytest.mark.parametrize("joins", [True, False])
-def test_the_winner_is_chosen_on_validation_and_an_overfitted_child_joins_no_island(tmp_path, monkeypatch, joins):
-    if joins:
-        monkeypatch.setattr("evolution.breeding._OVERFIT", 1e9)
+def test_the_winner_is_chosen_on_validation_and_an_overfitted_child_pays_in_fitness(tmp_path):
     benchmark = small_lidar()
     shifted = Tracks(
         benchmark.splits.train.states, benchmark.splits.train.observations + 20, benchmark.splits.train.lengths
@@ -175,9 +174,24 @@ def test_the_winner_is_chosen_on_validation_and_an_overfitted_child_joins_no_isl
     benchmark._splits = replace(benchmark.splits, train=shifted)
     unbiased = kalman_with("z = z - 15.0", before="    y = ")
     search, _ = searched(tmp_path, benchmark, proposer=Scripted(unbiased), islands=1, iterations=1)
-    assert search.population.best.id == int(joins)
-    assert joins or "joins no island" in attempts(tmp_path)[0]["reason"]
+    (child,) = (member for member in search.population.members() if member.id == 1)
+    assert child.train_rmse < 0.7 * search.start.train_rmse
+    assert search.population.fitness(child) > 1.4 * child.train_rmse
     assert search.verdict["id"] == 0
+
+
+def test_a_part_that_does_nothing_is_pruned_even_if_every_refit_lands_elsewhere(tmp_path, monkeypatch):
+    fitted = Evaluator.fitted
+
+    def astray(evaluator, draft, *arguments, **settings):
+        found = fitted(evaluator, draft, *arguments, **settings)
+        is_variant = "1e-09" not in draft.source and "np.outer" in draft.source and settings.get("goal")
+        worse = found.parameters._replace(Q=1e4 * found.parameters.Q)
+        return replace(found, parameters=worse, errors={}) if is_variant else found
+
+    monkeypatch.setattr(Evaluator, "fitted", astray)
+    search = once(tmp_path, kalman_with(GEOMETRY, "y = y * (1 + fixed(1e-09))").replace("\n", f"\n{FIXED}\n", 1))
+    assert search.verdict["id"] == 1 and "1e-09" not in search.filters["oke"].source
 
 
 def test_luck_on_validation_does_not_make_a_winner_of_a_filter_that_is_worse_on_train(tmp_path):

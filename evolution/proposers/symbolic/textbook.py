@@ -12,7 +12,7 @@ from evolution.proposers.symbolic.parts import distrust, fade, pull, stretched
 from evolution.proposers.symbolic.signals import length_factor, nis, running_average
 from ke.filters.model import MEASURED
 
-_F, _H, _Q, _R, _X, _P, _Z = range(7)
+_Q, _R, _P = 2, 3, 5  # their places among the parameters
 
 
 def _vector(cursor: Cursor, name: str) -> Vector:

@@ -8,6 +8,7 @@ import yaml
 
 from ke.cli.reproduce.budget import Budget
 from ke.cli.short_forms import shipped
+from ke.training.results import PLAIN, TEXTBOOK_ROWS
 
 DOPPLER = ("doppler_toy", "doppler_close", "doppler_const_v", "doppler_const_a", "doppler_free")
 REAL = {"mot": "MOT20", "nclt": "NCLT"}  # with their folders
@@ -39,7 +40,7 @@ def plan(budget: Budget, benchmarks: list[str], tasks: list[str], seeds: list[in
     planned = Plan(lacking=[name for name in benchmarks if name in REAL and not (datasets / REAL[name]).is_dir()])
     present, studies = [name for name in benchmarks if name not in planned.lacking], []
     for seed, benchmark, task, method in itertools.product(seeds, present, tasks, budget.flags):
-        cell, has_seed = (benchmark, task, method), method not in ("kf", "okf", "robust", "imm", "paper")
+        cell, has_seed = (benchmark, task, method), method not in (*PLAIN, *TEXTBOOK_ROWS, "paper")
         if (benchmark, task) == ("mot", "se") or (method == "paper" and (benchmark, task) not in _PRINTED):
             continue
         if seed != seeds[0] and not has_seed:
