@@ -12,11 +12,12 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.fitting.capacity import Capacity, starting_noise
 from ke.filters.fitting.fit import fit
-from ke.filters.held_out import Errors, Estimator, HeldOut, simplest
-from ke.filters.noise import least_squares, positive_definite
+from ke.filters.held_out import Errors, HeldOut, Losses, simplest
+from ke.filters.noise import positive_definite
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
-from ke.filters.unscored import Unscored
+from ke.filters.unscored import Estimator, Unscored
+from ke.filters.without_truth import kalman_noise
 
 _SETTINGS = 100, 2e-5, 5  # the most iterations of a fit here, its tolerance and its patience
 
@@ -53,22 +54,22 @@ class NoiseChoice:
             return chosen
         noise = chosen.capacity.text if chosen.capacity else "the noise of kf"
         ours, theirs = (self._held_out.rmse(option.errors) for option in (chosen, options[-1]))
-        figures = f"its held-out RMSE is {ours:.4g}, and " + (
+        figures = f"its held-out {self._held_out.train.system.measure} is {ours:.4g}, and " + (
             f"that of full matrices {theirs:.4g}" if theirs < float("inf") else "full matrices spoil the state"
         )
         return chosen._replace(note=f"has {noise}, as fitting more does not clearly help: {figures}")
 
     def _option(self, capacity: Capacity | None, parameters: Parameters) -> Choice:
-        def refit(data: Dataset) -> Estimator:
+        def refit(data: Dataset) -> Losses:
             if (capacity, data) not in self._refits:
                 start = self._least_squares(data)
                 self._refits[capacity, data] = self._fit(capacity, data, start) if capacity else start
-            return self._estimator(self._refits[capacity, data])
+            return partial(self._runner.losses, parameters=self._refits[capacity, data])
 
         errors = self._held_out.failed()
         with contextlib.suppress(Refused):
             if not (capacity and self._unscored.fault(self._estimator(parameters))):
-                errors = self._held_out.errors(self._estimator(parameters), refit)
+                errors = self._held_out.errors(partial(self._runner.losses, parameters=parameters), refit)
         return Choice(replace(self._kf, parameters=parameters.to("cpu")), capacity, errors, "")
 
     def _estimator(self, parameters: Parameters) -> Estimator:
@@ -80,7 +81,7 @@ class NoiseChoice:
         if model is not None:
             system = replace(system, model=system.traced_model.with_constants(model.tolist()))
         try:
-            return Parameters(*least_squares(system, data.tracks).noise, self._start.model if model is None else model)
+            return Parameters(*kalman_noise(system, data.tracks).noise, self._start.model if model is None else model)
         except InputError:  # a fold may have too little truth
             return self._start
 

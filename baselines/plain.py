@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from ke.filters.dataset import Dataset
-from ke.filters.held_out import Errors, HeldOut, gain_over, simplest
+from ke.filters.held_out import Errors, HeldOut, simplest
 from ke.filters.unfiltered import can_go_unfiltered
 
 
@@ -17,8 +16,10 @@ class Plain:
 
     @classmethod
     def of(cls, held_out: HeldOut, kf: Errors, okf: Errors) -> "Plain":
-        obs = {"obs": held_out.errors(Dataset.latest_measurements)} if can_go_unfiltered(held_out.train.system) else {}
-        return cls(held_out, obs | {"kf": kf, "okf": okf})
+        if not can_go_unfiltered(held_out.train.system):
+            return cls(held_out, {"kf": kf, "okf": okf})
+        obs = held_out.errors(lambda data: data.squared_errors(data.latest_measurements()))
+        return cls(held_out, {"obs": obs, "kf": kf, "okf": okf})
 
     @cached_property
     def choice(self) -> str:
@@ -29,7 +30,7 @@ class Plain:
 
     def closest(self, errors: Errors) -> dict[str, Any]:
         """The gain of those errors over the plain filter against which it is least sure."""
-        gains = {name: gain_over(errors, own) for name, own in self.errors.items()}
+        gains = {name: self.held_out.gain_over(errors, own) for name, own in self.errors.items()}
         name = min(gains, key=lambda name: gains[name].low)
         return {"versus": name, **gains[name]._asdict()}
 

@@ -156,4 +156,4 @@ class Breeder:
 
     def _weaknesses_of(self, parent: Candidate) -> str:
         draft = self.evaluator.draft(parent.source, parent.parameters)
-        return weaknesses(self.evaluator.train, draft.estimator(self.evaluator.train))
+        return weaknesses(self.evaluator.examples, draft.estimate(self.evaluator.train))

@@ -19,11 +19,13 @@ from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.capacity import Capacity, starting_noise
 from ke.filters.fitting.fit import fit, score_test
-from ke.filters.held_out import Errors, Estimator, HeldOut
+from ke.filters.held_out import Errors, HeldOut, Losses
 from ke.filters.kalman import KALMAN_STEP
-from ke.filters.noise import least_squares, positive_definite, without_outliers
+from ke.filters.noise import positive_definite, without_outliers
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
+from ke.filters.smoother import with_smoothed_states
+from ke.filters.without_truth import kalman_noise
 from ke.language import checks
 from ke.language.constants import rounded, with_numbers
 
@@ -72,8 +74,11 @@ class Draft:
     errors: dict[Dataset, float] = field(default_factory=dict)
 
     @property
-    def estimator(self) -> Estimator:
-        return partial(self.runner.estimate, parameters=self.parameters, constants=self.constants)
+    def losses(self) -> Losses:
+        return partial(self.runner.losses, parameters=self.parameters, constants=self.constants)
+
+    def estimate(self, dataset: Dataset) -> Tensor:
+        return self.runner.estimate(dataset, self.parameters, self.constants)
 
     def with_covariance(self, dataset: Dataset) -> Values:
         return self.runner.carries(dataset, self.parameters, self.constants, ("x", "P"))
@@ -88,9 +93,9 @@ class Finalist:
     stress: dict[str, float]  # its RMSE under each kind of stress
     failure: str | None = None  # in a stress test
 
-    def charged(self, share: float) -> Errors:
+    def charged(self, share: float, held_out: HeldOut) -> Errors:
         """Its errors, raised by that share for each operation beyond the Kalman step's."""
-        return self.errors * (1 + share * max(self.candidate.size - size(KALMAN_STEP["se"]), 0)) ** 2
+        return held_out.raised(self.errors, 1 + share * max(self.candidate.size - size(KALMAN_STEP["se"]), 0))
 
 
 @dataclass(frozen=True)
@@ -122,7 +127,7 @@ class Evaluator:
         self.held_out, self.train, self.validation = held_out, held_out.train, held_out.validation
         self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
         train = self.train
-        self._least_squares = positive_definite(least_squares(train.system, train.tracks), train.system)
+        self._least_squares = positive_definite(kalman_noise(train.system, train.tracks), train.system)
         self.robust = without_outliers(self._least_squares, train) if not held_out.plentiful else None
         self.device = train.tracks.states.device
         self.probe = _part_of(train, _PROBE_STEPS * (10 if held_out.scarce else 1), 8)  # a few would miss a burst
@@ -130,14 +135,24 @@ class Evaluator:
     @cached_property
     def stress(self) -> Stress:
         kalman = self.draft(KALMAN_STEP[self.train.task], self._least_squares)
-        return Stress(self.validation, kalman.with_covariance)
+        return Stress(self._with_states(self.validation), kalman.with_covariance)
+
+    @cached_property
+    def examples(self) -> Dataset:
+        """Train, for what looks at true states and does not score."""
+        return self._with_states(self.train)
+
+    def _with_states(self, dataset: Dataset) -> Dataset:
+        return with_smoothed_states(dataset, self._least_squares) if dataset.system.by_likelihood else dataset
 
     def least_squares(self, capacity: Capacity) -> Parameters:
         """With R free of outliers, where those decide it: a filter that rejects them must know what is usual."""
         return starting_noise(self.robust or self._least_squares, self.train.system, capacity)
 
-    def draft(self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL) -> Draft:
-        runner = Runner(source, self.train, self.memory_size, self.engine, free=self.fit_iterations > 0)
+    def draft(
+        self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL, memory_size: int | None = None
+    ) -> Draft:
+        runner = Runner(source, self.train, memory_size or self.memory_size, self.engine, free=self.fit_iterations > 0)
         parameters = parameters.to(self.device)
         constants = parameters.Q.new_tensor([number.value for number in runner.numbers])
         return Draft(source, parameters, runner, runner.numbers, constants, capacity)
@@ -214,7 +229,7 @@ class Evaluator:
         return replace(scored, capacity=draft.capacity, probe_rmse=self.rmse(draft, self.probe))
 
     def finalist(self, draft: Draft) -> Finalist:
-        errors = self.held_out.errors(draft.estimator, lambda data: self.fitted(draft, 2, data=data).estimator)
+        errors = self.held_out.errors(draft.losses, lambda data: self.fitted(draft, 2, data=data).losses)
         return Finalist(self.score(draft), errors, *self.stressed(draft))
 
     def stressed(self, draft: Draft) -> tuple[dict[str, float], str | None]:

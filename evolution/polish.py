@@ -97,13 +97,15 @@ class Polisher:
         return evaluator.draft(candidate.source, candidate.parameters).runner.work * len(evaluator.train.rows)
 
     def _is_eligible(self, option: Finalist) -> bool:
-        return not option.failure and self._plain.is_beaten_by(option.charged(self._charge))
+        return not option.failure and self._plain.is_beaten_by(option.charged(self._charge, self._held_out))
 
     def _is_as_good(self, variant: Finalist, winner: Finalist) -> bool:
         if not self._is_eligible(variant) or _guarded(winner, variant):
             return False
         smaller = variant.candidate.size < winner.candidate.size
-        return smaller and not self._held_out.is_worth_more(*(each.charged(self._charge) for each in (winner, variant)))
+        return smaller and not self._held_out.is_worth_more(
+            *(each.charged(self._charge, self._held_out) for each in (winner, variant))
+        )
 
 
 def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameters, goal: float | None) -> Finalist:

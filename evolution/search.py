@@ -184,7 +184,7 @@ class Search(FilterModule):
             settings["max_lines"],
             train.conditions.seen != "all",
             settings["max_operations"],
-            self.ranks.first(lambda: clues_in(held_out.train)),
+            self.ranks.first(lambda: clues_in(self.evaluator.examples)),
             usual_kick(self.filters["kf"]),
             held_out.in_words(),
         )
@@ -218,7 +218,7 @@ class Search(FilterModule):
         """Checkpoints before format 3 lack them, and there the stored filter stands for those of all folds."""
         if name in self._plain_errors:
             return self._plain_errors[name].numpy()
-        return self.held_out.errors(partial(self.filters[name].estimate, engine=self.engine))
+        return self.held_out.errors(partial(self.filters[name].losses, engine=self.engine))
 
     def close(self) -> None:
         self.proposer.close()
@@ -299,8 +299,9 @@ class Search(FilterModule):
             self.recommendation["runner_up"] = {"id": runner_up.candidate.id, **self.plain.closest(runner_up.errors)}
 
     def _scored(self, fitted: Fitted) -> Candidate:
-        evaluator = Evaluator(self.held_out, fitted.memory_size, self.engine, 0)
-        return evaluator.score(evaluator.draft(fitted.source, fitted.parameters))
+        return self.evaluator.score(
+            self.evaluator.draft(fitted.source, fitted.parameters, memory_size=fitted.memory_size)
+        )
 
     def test_step(self, tracks: Tracks) -> None:
         super().test_step(tracks)
@@ -324,7 +325,7 @@ class Search(FilterModule):
             raise InputError(f"the search began with --seed {own}, and goes on with that")
 
     def story(self) -> str:
-        return story(self.details(), self.recommendation)
+        return story(self.details(), self.recommendation, self.system.measure)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)

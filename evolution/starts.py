@@ -13,7 +13,7 @@ from ke.filters.fitted import Fitted
 from ke.filters.fitting.capacity import Capacity
 from ke.training.advice import FROM_TEXTBOOK
 
-_WORTH = 0.995  # of OKF's squared error on held-out data
+_WORTH = 0.995**0.5  # of OKF's RMSE on held-out data
 
 
 def as_start(evaluator: Evaluator, fitted: Fitted, capacity: Capacity | None) -> Candidate:
@@ -36,7 +36,7 @@ def textbook_starts(workers: Workers, kf: Fitted, okf: Choice) -> tuple[dict[str
 def _tuned(evaluator: Evaluator, name: str, kf: Fitted, okf: Choice) -> tuple[Choice, Candidate | None]:
     """Islands rank by train error, so one that only beats OKF there would crowd out better lines."""
     choice = tuned(TEXTBOOK[name](kf), kf, okf, evaluator.held_out, evaluator.engine)
-    if not choice.errors.sum() < _WORTH * okf.errors.sum():
+    if not choice.errors.sum() < evaluator.held_out.raised(okf.errors, _WORTH).sum():
         return choice, None
     try:
         start = as_start(evaluator, choice.fitted, choice.capacity)

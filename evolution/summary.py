@@ -8,7 +8,7 @@ from ke.training.results import as_cost
 _NAMED = 5
 
 
-def story(details: dict[str, Any], recommendation: dict[str, Any]) -> str:
+def story(details: dict[str, Any], recommendation: dict[str, Any], measure: str) -> str:
     winner, counts = details["winner"], details["attempts"]
     ranked = sorted(counts.items(), key=lambda item: -item[1])
     tally = ", ".join(f"{count} {status.replace('_', ' ')}" for status, count in ranked)
@@ -19,7 +19,7 @@ def story(details: dict[str, Any], recommendation: dict[str, Any]) -> str:
     if details["unscored_tokens"]:
         lines += [f"{details['unscored_tokens']} more tokens are in replies that were saved but not scored."]
     if details["ruled_out"]:
-        lines += ["The best that a stress test ruled out, with their validation RMSE. attempts.jsonl has all:"]
+        lines += [f"The best that a stress test ruled out, with their validation {measure}. attempts.jsonl has all:"]
         line = "{validation_rmse:10.5g}  attempt {id}, by {proposer}: {reason}"
         lines += [line.format(**entry) for entry in details["ruled_out"][:_NAMED]]
     if winner["proposer"] is None:
@@ -33,7 +33,7 @@ def story(details: dict[str, Any], recommendation: dict[str, Any]) -> str:
         lines += [f"The winner, {origin}, has {winner['validation_rmse']:.5g} on validation:"]
     lines += ["", winner["source"].rstrip(), ""]
     if winner.get("departures"):
-        lines += ["The rise in validation RMSE without each departure from the Kalman step:"]
+        lines += [f"The rise in validation {measure} without each departure from the Kalman step:"]
         for cost in winner["departures"]:
             lines += [f"{as_cost(cost['validation_cost']):>8}  {_short(cost['part'])}"]
             lines += [f"{'':10}(a guard; without it, {cost['guards']})"] if cost.get("guards") else []

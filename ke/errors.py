@@ -15,3 +15,14 @@ class Refused(InputError):
 
     def __str__(self) -> str:
         return self.reason if self.line is None else f"line {self.line}: {self.reason}"
+
+
+class Drafted(InputError):
+    """A file is missing, and `draft` is a guess at it. The command line prints that too."""
+
+    def __init__(self, message: str, draft: str) -> None:
+        super().__init__(message, draft)
+        self.message, self.draft = message, draft
+
+    def __str__(self) -> str:
+        return self.message

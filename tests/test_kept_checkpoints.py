@@ -4,6 +4,8 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import ke
@@ -20,10 +22,15 @@ CLASSES = {"kf": KF, "okf": OKF, "ke": Search, "oke": Search}
 BOAT = Path(__file__).parent / "kept" / "format-2" / "boat"  # with a model, inputs, angles and uneven time
 WALK = Path(__file__).parent / "kept" / "format-3" / "walk"  # with groups, held values and a second covariance
 TURNS = Path(__file__).parent / "kept" / "format-4" / "turns"  # with the textbook filters, and every helper
+DEGREES = Path(__file__).parent / "kept" / "format-1" / "degrees"  # in plain degrees, and with columns numbered from 1
+FERRY = Path(__file__).parent / "kept" / "format-5" / "ferry"  # in latitude and longitude, with two files or no truth
 
 
 def rmses(folder):
-    return {name: row["rmse"] for name, row in json.loads((folder / "results.json").read_text())["rows"].items()}
+    return {
+        name: row.get("score") or row["rmse"]
+        for name, row in json.loads((folder / "results.json").read_text())["rows"].items()
+    }
 
 
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -106,3 +113,34 @@ def test_the_helpers_compute_what_they_did(tmp_path, monkeypatch):
     data = "--benchmark custom --data.path turns.csv --data.problem turns.yaml --task se"
     main(["score", "helpers.txt", *data.split(), "--out", str(tmp_path)])
     assert rmses(tmp_path) == pytest.approx(rmses(TURNS / "scored"), rel=1e-7)
+
+
+@pytest.mark.parametrize("name", ["named", "numbered"])
+def test_degrees_and_column_numbers_keep_the_meaning_that_they_were_stored_with(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(DEGREES, tmp_path / "degrees"))
+    last, expected = f"{name}/checkpoints/last.ckpt", pytest.approx(rmses(DEGREES / name), rel=1e-6)
+    main(f"test --ckpt_path {last} --data.problem {name}.yaml --out again --trainer.logger false".split())
+    assert rmses(Path("again")) == expected
+    for _ in range(2):  # the first writes the newest format
+        main(["apply", f"{name}.csv", "--ckpt_path", last, "--out", "estimates.csv"])
+        np.testing.assert_allclose(
+            pd.read_csv("estimates.csv").iloc[:, 1:5], pd.read_csv("applied.csv").iloc[:, 1:5], atol=1e-9
+        )
+        main(["fit", "--ckpt_path", last, "--trainer.max_epochs", "2"])
+        assert rmses(Path(name)) == expected
+
+
+@pytest.mark.parametrize("name", ["surveyed", pytest.param("alone", marks=pytest.mark.slow)])
+def test_a_kept_run_in_metres_gives_its_figures_and_its_smoothed_track(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(FERRY, tmp_path / "ferry"))
+    last, expected = f"{name}/checkpoints/last.ckpt", rmses(FERRY / name)
+    main(["test", "--ckpt_path", last, "--out", "again", "--trainer.logger", "false"])
+    assert rmses(Path("again")) == pytest.approx(expected, rel=1e-6)
+    main(["apply", "logs/gps.csv", "--ckpt_path", last, "--smooth", "--out", "smoothed.csv"])
+    np.testing.assert_allclose(
+        pd.read_csv("smoothed.csv")[:60], pd.read_csv(f"{name}/smoothed.csv"), rtol=1e-9, atol=1e-5
+    )
+    main(["report", name])
+    assert f"{expected['okf']:#.5g}" in Path(name, "report.html").read_text()
+    main(["fit", "--ckpt_path", last, *["--trainer.max_epochs", "2"] * (name == "alone")])
+    assert rmses(Path(name))["kf"] == pytest.approx(expected["kf"], rel=1e-6)

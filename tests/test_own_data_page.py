@@ -6,6 +6,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+import gpxpy
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,10 +75,27 @@ def test_the_walk_with_a_model_and_inputs(tmp_path, monkeypatch, capsys):
     assert "BOAT_FILTER_K 2" in Path("boat_filter.h").read_text()
 
 
+@pytest.mark.slow
+def test_a_gpx_track_is_smoothed_in_two_commands(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(*blocks("gps.md", "python"), names)
+    run_commands("gps.md")
+
+    assert "cannot tell: a constant offset" in capsys.readouterr().out
+    assert "prediction error" in Path("runs/ride/report.html").read_text()
+    before, after = (gpxpy.parse(Path(name).read_text()) for name in ("ride.gpx", "smooth.gpx"))
+    assert after.tracks[0].name == "ride" and len(after.tracks[0].segments) == 2
+    assert [point.time for point in after.walk(True)] == [point.time for point in before.walk(True)]
+    smoothed = np.array([[point.latitude, point.longitude] for point in after.walk(True)])
+    errors = [np.linalg.norm((track - names["truth"]) * [111_180, 75_490]) for track in (smoothed, names["fixes"])]
+    assert errors[0] < 0.4 * errors[1]
+
+
 def test_the_examples_of_the_reference(capsys):
     exec(*blocks("logs.md", "python"), {})
     assert "20 tracks, split by track" in capsys.readouterr().out
     t = np.arange(100) / 10
     log = {"t": t, "x": t**2, "speed": 2 * t, "gps_x": t**2 + np.sin(99 * t), "wheel_speed": 2 * t + np.cos(99 * t)}
-    benchmark = Custom.from_table(log, yaml.safe_load(*blocks("logs.md", "yaml")))
+    benchmark = Custom.from_table(log, yaml.safe_load(blocks("logs.md", "yaml")[1]))
     assert (benchmark.system.position, benchmark.system.dt) == ((0,), 0.1) and "Warning" not in benchmark.splits.note

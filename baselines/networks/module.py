@@ -30,6 +30,7 @@ _WARM_UP = 20  # steps, or a fifth of a short fit
 class NetworkModule(FilterModule):
     """`network` is trained. `best` has its weights from the epoch that was best on validation, and is what is used."""
 
+    needs_truth = True
     architecture: tuple[str, ...]  # the settings that shape the network, on which a checkpoint has the last word
     network: Network
     best: Network

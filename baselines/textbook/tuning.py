@@ -15,7 +15,7 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.fitting.capacity import Capacity, starting_noise
 from ke.filters.fitting.fit import fit
-from ke.filters.held_out import Estimator, HeldOut, simplest
+from ke.filters.held_out import HeldOut, Losses, simplest
 from ke.filters.noise import positive_definite, without_outliers
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
@@ -56,17 +56,17 @@ def tuned(source: str, kf: Fitted, okf: Choice, held_out: HeldOut, engine: Engin
         noise = starting_noise(plain, train.system, okf.capacity)
         return fit(kf.runner(data, engine), data, noise, written[:0], *_SETTINGS, okf.capacity)[0]
 
-    def refit(capacity: Capacity, data: Dataset) -> Estimator:
+    def refit(capacity: Capacity, data: Dataset) -> Losses:
         noise, constants = points.get(data) or (first_on(data), written)
         parameters, constants = points[data] = fit(runner, data, noise, constants, *_SETTINGS, capacity)
-        return partial(runner.estimate, parameters=parameters, constants=constants)
+        return partial(runner.losses, parameters=parameters, constants=constants)
 
     first = min(starts, key=trial) if len(starts) > 1 else starts[0]
     options: list[Choice] = []
     for capacity in ladder:
-        estimator, errors = refit(capacity, train), held_out.failed()
+        losses, errors = refit(capacity, train), held_out.failed()
         with contextlib.suppress(Refused):
-            errors = held_out.errors(estimator, partial(refit, capacity))
+            errors = held_out.errors(losses, partial(refit, capacity))
         if options and errors.sum() >= options[-1].errors.sum():
             break
         parameters, constants = points[train]

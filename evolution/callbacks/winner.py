@@ -66,7 +66,7 @@ class WinnerSelection(Callback):
         for member, outcome in zip(members, outcomes, strict=True):
             if not isinstance(outcome, Finalist) or outcome.failure:
                 search.population.remove(member, search.start)
-            elif search.plain.is_beaten_by(outcome.charged(search.population.charge)):
+            elif search.plain.is_beaten_by(outcome.charged(search.population.charge, search.held_out)):
                 self._finalists.append(outcome)
             elif self._runner_up is None or outcome.errors.sum() < self._runner_up.errors.sum():
                 self._runner_up = outcome
@@ -74,7 +74,7 @@ class WinnerSelection(Callback):
         self._finalists = [ordered[i] for i in front_of([finalist.errors.sum() for finalist in ordered])]
 
     def _winner(self, search: Any) -> Finalist | None:
-        errors = [finalist.charged(search.population.charge) for finalist in self._finalists]
+        errors = [finalist.charged(search.population.charge, search.held_out) for finalist in self._finalists]
         return self._finalists[simplest(errors, search.held_out.is_worth_more)] if errors else None
 
     def _polish(self, search: Any) -> None:

@@ -1,8 +1,10 @@
 """Spells the short flags out as Lightning's own."""
 
 import argparse
+import itertools
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from ke.cli.short_forms import names, resumed_folder, shipped, takes_proposer
 from ke.cli.trust import check_saved_config
 from ke.errors import InputError
 
+_OTHER_DATA = re.compile(r"--data(?!\.(path|problem)$)")  # flags that may give a problem in another way
 Checkpoint = dict[str, Any] | None
 
 
@@ -42,9 +45,23 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
         flags += ["--config", str(shipped("proposers", short.proposer))]
     if checkpoint:
         flags += ["--model.task", checkpoint[KEY]["filters"]["kf"]["task"]]
+    elif short.benchmark == "custom" and not configs and _lacks_truth(rest):
+        flags += ["--model.task", "se"]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():
         flags += [flag, str(given[name])] if given.get(name) is not None else []
     return flags + _launcher_flags() + _notes_as_text(rest)
+
+
+def _lacks_truth(rest: list[str]) -> bool:
+    """Whoever brings a log without truth wants it cleaned, more often than predicted."""
+    from ke.data.logs.problem import read_problem  # pyarrow is slow to import
+
+    words = [part for word in rest for part in (word.split("=", 1) if word.startswith("--") else [word])]
+    given = [value for flag, value in itertools.pairwise(words) if flag == "--data.problem"]
+    try:
+        return not (given and read_problem(given[-1]).truth) and not any(map(_OTHER_DATA.match, words))
+    except InputError:  # it may be the keys themselves, and else the benchmark reports it
+        return False
 
 
 def _has_its_problem(config: dict[str, Any]) -> bool:

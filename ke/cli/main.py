@@ -3,14 +3,15 @@
 import sys
 
 from ke.cli.short_forms import parse
-from ke.cli.spelling import check_spelling
-from ke.errors import InputError
+from ke.cli.spelling import check_spelling, has_only_a_path
+from ke.errors import Drafted, InputError
 
 
 def main(argv: list[str] | None = None) -> None:
     try:
         short, rest = parse(sys.argv[1:] if argv is None else argv)
         if rest:
+            short.benchmark = "custom" if has_only_a_path(short, rest) else short.benchmark
             check_spelling(short, rest)
         if "run" in short:
             short.run(short)
@@ -26,6 +27,8 @@ def main(argv: list[str] | None = None) -> None:
         cause = _input_error(error)
         if cause is None:
             raise
+        if isinstance(cause, Drafted):
+            print(cause.draft, flush=True)
         print(f"error: {cause}", file=sys.stderr)
         raise SystemExit(2) from None
     except KeyboardInterrupt:

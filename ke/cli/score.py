@@ -16,7 +16,7 @@ from ke.filters.fitted import Estimates, Fitted
 from ke.language.files import read_source
 from ke.report.evidence import write_evidence
 from ke.training.checkpoints import read_checkpoint, read_filter
-from ke.training.results import score_rows, table, write_results
+from ke.training.results import scores, table, write_results
 
 
 def score(short: argparse.Namespace, rest: list[str]) -> None:
@@ -24,7 +24,9 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     task = short.task or (saved and saved.task)
     if not task:
         raise InputError("score needs --task se or --task nsp, because a filter is written for one of them")
-    benchmark = _benchmark(data_flags(short.benchmark, read_checkpoint(short.ckpt_path) if saved else None) + rest)
+    checkpoint = read_checkpoint(short.ckpt_path) if saved else None
+    benchmark = _benchmark(data_flags(short.benchmark, checkpoint) + rest)
+    benchmark.follow(checkpoint)
     benchmark.check_task(task)
     if saved and (difference := saved.system.difference(benchmark.system)):
         raise InputError(f"{short.ckpt_path} was not fitted for {benchmark.name}: {difference}")
@@ -39,24 +41,26 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
     kf = Fitted.kalman(system, task, benchmark.splits.train)
     outcomes: dict[str, Estimates | Refused] = {}
     engines: dict[str, str] = {}
+    filters: dict[str, Fitted] = {}
     for name, path in {"kf": None, **_named(short.filters)}.items():
         try:
             fitted = replace((saved or kf).uncalibrated(), source=read_source(path), system=system) if path else kf
             runner = fitted.runner(dataset, engine_name)
             outcomes[name], engines[name] = fitted.estimates(dataset, runner), runner.name
+            filters[name] = fitted
         except Refused as refusal:
             outcomes[name] = refusal
 
-    rows = score_rows(dataset, outcomes, "kf")
+    rows, losses = scores(dataset, outcomes, "kf", filters)
     for name, used in engines.items():
         rows[name]["engine"] = used
         if engine_name == "fused" != used:
             rows[name]["note"] = "run by torch, as the fused engine lacks one of its operations"
-    noise = str(short.ckpt_path) if saved else "least squares"
+    noise = str(short.ckpt_path) if saved else "kf" if system.by_likelihood else "least squares"
     results = {"benchmark": benchmark.name, "task": task, "data": benchmark.splits.note, "noise": noise, "rows": rows}
     path = write_results(folder, results)
     scored = {name: outcome for name, outcome in outcomes.items() if isinstance(outcome, Estimates)}
-    write_evidence(folder, dataset, scored, {"train_tracks": len(benchmark.splits.train)})
+    write_evidence(folder, dataset, scored, losses, {"train_tracks": len(benchmark.splits.train)})
     print(f"\n{table(results)}\n\nQ, R and P0 of the files' filters are from {noise}. The results are in {path}.")
 
 

@@ -76,7 +76,9 @@ def _parser() -> argparse.ArgumentParser:
 
     fit = command("fit", "Fit a method, then report it on the test split.")
     fit.add_argument("--method", choices=names("methods"), help="default: oke")
-    fit.add_argument("--task", choices=["se", "nsp"], help="estimate the state, or predict the next (default: nsp)")
+    fit.add_argument(
+        "--task", choices=["se", "nsp"], help="estimate the state, or predict the next (default: nsp; se without truth)"
+    )
     fit.add_argument("--proposer", choices=names("proposers"), help="what writes a search's candidates")
     fit.add_argument("--seed", type=seed, metavar="N", help="default: 0")
     fit.add_argument("--ckpt_path", type=Path, metavar="FILE", help="go on from this checkpoint")

@@ -19,11 +19,18 @@ from ke.errors import InputError
 _PARSER_OPTIONS = ["help", "class_path", "init_args", "dict_kwargs"]
 
 
+def has_only_a_path(short: argparse.Namespace, rest: list[str]) -> bool:
+    """Whether --data.path is given with nothing that says which benchmark it is of."""
+    flags = _flags(rest)
+    return "data.path" in flags and not ({"data", "data.class_path"} & {*_classes(short), *flags} or short.ckpt_path)
+
+
+def _flags(rest: list[str]) -> list[str]:
+    return [word[2:].partition("=")[0].rstrip("+") for word in rest if word.startswith("--")]
+
+
 def check_spelling(short: argparse.Namespace, rest: list[str]) -> None:
-    flags = [word[2:].partition("=")[0].rstrip("+") for word in rest if word.startswith("--")]
-    classes = _classes(short)
-    if "data.path" in flags and not ({"data", "data.class_path"} & {*classes, *flags} or short.ckpt_path):
-        raise InputError("--data.path needs a --benchmark, which is custom for a log of your own")
+    flags, classes = _flags(rest), _classes(short)
     for key, class_path in classes.items():
         if any(f"{key}.".startswith(f"{flag.removesuffix('.class_path')}.") or "init_args" in flag for flag in flags):
             continue  # a flag may name another class

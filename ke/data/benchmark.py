@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, IterableDataset
@@ -43,6 +44,9 @@ class Benchmark(SafeLoading, LightningDataModule):
     def load(self) -> Splits:
         """Simulate or read the data. Raises InputError if it is absent or malformed."""
         raise NotImplementedError
+
+    def follow(self, checkpoint: dict[str, Any] | None) -> None:
+        """From now on, reads its data as the version did that wrote the checkpoint."""
 
     def check_task(self, task: Task) -> None:
         if task not in self.tasks:

@@ -8,6 +8,7 @@ import numpy as np
 from ke.data.logs.delimited import Delimited
 from ke.data.logs.numbers import read_numbers
 from ke.data.logs.sheet import Sheet, matches
+from ke.data.logs.text import read_text
 from ke.errors import InputError
 
 
@@ -28,7 +29,7 @@ class Table:
 
 def read_table(file: Path, widths: tuple[int, ...]) -> Table:
     """Read a table whose number of columns is one of `widths`. A header, blank rows and comments are skipped."""
-    source = Delimited(file)
+    source = Delimited(file, read_text(file)[0])
     sheet = Sheet.of(source, {str(i + 1): i for i in range(len(source.header))})
     sheet = sheet.where(~matches(sheet.text("1"), "#([^A-Z].*)?"))  # #REF! is a spreadsheet error, not a comment
     values = np.column_stack(list(read_numbers(sheet, list(sheet.columns)).values()))

@@ -111,7 +111,8 @@ class TorchEngine(Engine):
         loss = Batched(graph, parameters, carries[names[0]].device)
         outputs, flags = loss(_columns(sequences, rows, graph) | carries, len(rows))
         loss.check(flags)
-        return outputs["loss"].sum()
+        (losses,) = outputs.values()
+        return losses.sum()
 
     def _by_time(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> tuple[Tensor, Values]:
         """The rows in the order of time, and those parts of the carry with a last axis in that order."""

@@ -2,7 +2,8 @@
 
 import os
 
-from ke.data.logs.problem import read_problem
+from ke.data.logs.earlier import saved_problem
+from ke.data.logs.problem import NOT_GEODETIC
 from ke.training.checkpoints import read_checkpoint
 
 
@@ -10,7 +11,7 @@ def legend(checkpoint: str) -> list[str]:
     saved = read_checkpoint(checkpoint).get("Custom") if os.path.isfile(checkpoint) else None
     if not saved:
         return []
-    problem = read_problem(saved["problem"])
+    problem = saved_problem(saved)
     lines = [
         f"A measurement is [{', '.join(problem.observed)}].",
         *[f"The inputs u are [{', '.join(problem.inputs)}]."] * bool(problem.inputs),
@@ -19,4 +20,8 @@ def legend(checkpoint: str) -> list[str]:
     lines += [
         f"Angles in {unit}: {', '.join(names)}." for unit in ("radians", "degrees") if (names := getattr(problem, unit))
     ]
+    if problem.geodetic not in ((), NOT_GEODETIC):
+        lines.append(
+            f"{' and '.join(problem.geodetic)} are in degrees, and their rates, P and R in metres north and east."
+        )
     return lines + ["Its rates are per step, not per unit of time."] * bool(saved["per_step"])

@@ -9,13 +9,16 @@ import torch
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.geodetic import Geodetic
 from ke.filters.runner import Runner
 from ke.filters.tracing import Conditions, FilterSource
+from ke.filters.tracker import Frame
 from ke.filters.tracks import Tracks
 from ke.language.graph import Graph, Node
 
 _STEPS, _GAP = 6, 3
 _TOLERANCE = 1e-7  # of the estimate's largest component
+_SOMEWHERE = np.array([6.0, 3.0])  # small degrees keep the tolerance tight
 _VECTORS = {("eigh", 1): -1, ("eig", 2): -1, ("svd", 0): -1, ("svd", 2): -2}  # by result, the axis that counts them
 
 
@@ -23,6 +26,10 @@ class Sample:
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = replace(fitted, system=replace(fitted.system, timed=False, partial=False))
         self.measurements, self.inputs = _track(self._fitted)
+        self._frame = Frame()
+        if places := fitted.system.geodetic:
+            self.measurements = Geodetic(places, _SOMEWHERE).outward(self.measurements).round(9)
+            self._frame = Geodetic(places).placed(self.measurements)
         while (estimate := self._last_estimate()) is None:  # they may be unlike the filter's own data
             if len(self.measurements) == 1:
                 raise Refused("the filter is damaged: it cannot start a track")
@@ -45,12 +52,11 @@ class Sample:
                 return change(super().step_graph(conditions, source))
 
         fitted, unknown = self._fitted, np.zeros((len(self.measurements), self._fitted.system.n))
-        dataset = Dataset(
-            fitted.system, fitted.task, Tracks.from_arrays([(unknown, self.measurements, None, self.inputs)])
-        )
+        track = unknown, self._frame.inward(self.measurements), None, self.inputs
+        dataset = Dataset(fitted.system, fitted.task, Tracks.from_arrays([track]))
         runner = Changed(fitted.source, dataset, fitted.memory_size, "torch")
         try:
-            return runner.estimate(dataset, fitted.parameters)[-1].numpy()
+            return self._frame.outward(runner.estimate(dataset, fitted.parameters)[-1].numpy())
         except Refused:
             return None
 

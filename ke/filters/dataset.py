@@ -13,6 +13,8 @@ from ke.filters.system import System, Task
 from ke.filters.tracing import Conditions, Seen
 from ke.filters.tracks import Tracks, latest_rows
 
+_WORTH_OF_TRUTH = 10  # in measurements, for a row of it. Together they never count more than all those
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -72,7 +74,9 @@ class Dataset:
 
     @cached_property
     def rows(self) -> Tensor:
-        """The rows of the estimates that are scored. On the CPU."""
+        """The rows of the estimates that are scored, by their truth or by the next measurement. On the CPU."""
+        if self.system.by_likelihood:
+            return (self.measured & (self.tracks.time_of_row > 0)).nonzero()[:, 0] - 1
         known = self.tracks.has_truth[:, self.system.position].all(-1)
         return (known & (self.tracks.time_of_row > 0)).nonzero()[:, 0] - self.ahead
 
@@ -98,9 +102,38 @@ class Dataset:
         columns["any_seen"] = self.measured.to(z)
         if self.system.partial:
             columns["seen"] = self.seen.to(z)
-        columns["target"] = z.new_zeros(len(z), len(self.system.position)).index_put(rows, self.targets)
+        columns["target"] = z.new_zeros(len(z), len(self.system.position)).index_put(rows, self.targets.nan_to_num())
         columns["scored"] = z.new_zeros(len(z)).index_fill(0, rows[0], 1.0)
+        if self.system.by_likelihood:
+            later, exists = self._later()
+            ahead = torch.stack([self._ahead(self.rows + 1), self._ahead(later)], 1)
+            columns["ahead"] = ahead[:1].expand(len(z), -1, -1).index_put(rows, ahead)
+            columns["weights"] = z.new_zeros(len(z), 3).index_put(rows, self._weights(exists.to(z)))
         return Sequences(columns, self.tracks.lengths)
+
+    def _later(self) -> tuple[Tensor, Tensor]:
+        """For each scored row: that of the measurement at the horizon, or else of the next, and whether it has one."""
+        count, track = len(self.rows), self.tracks.track_of_row[self.rows]
+        places = torch.arange(count) + self.system.horizon - 1
+        exists = (places < count) & (track[places.clamp(max=count - 1)] == track) & (self.system.horizon > 1)
+        return torch.where(exists, self.rows[places.clamp(max=count - 1)], self.rows) + 1, exists
+
+    def _ahead(self, later: Tensor) -> Tensor:
+        time = self.since.cumsum(0)
+        steps = time[later] - time[self.rows + self.ahead]
+        return torch.cat([self.latest_channels[later], self.seen[later], self.inputs[later], steps[:, None]], 1)
+
+    def _weights(self, has_later: Tensor) -> Tensor:
+        """For each scored row, of the next measurement, the later one and the truth. Their mean sum is one."""
+        known = (~self.targets.isnan().any(-1)).to(has_later) * (self.system.scoring == "both")
+        worth = (len(known) / known.sum().clamp(min=1)).clamp(max=_WORTH_OF_TRUTH)
+        later = has_later * (1 - 1 / self.system.horizon)  # it stands for all those between
+        weights = torch.stack([1 - later, later, worth * known], 1)
+        return weights / weights.sum(1).mean()
+
+    def level(self, mean_loss: Tensor) -> Tensor:
+        """The RMSE or, where the loss is a log likelihood, the score. Both are in the unit of an error."""
+        return mean_loss.exp() if self.system.by_likelihood else mean_loss.sqrt()
 
     @cached_property
     def elsewhere(self) -> "Dataset":

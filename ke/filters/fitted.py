@@ -14,12 +14,12 @@ from ke.errors import InputError
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.kalman import KALMAN_STEP
-from ke.filters.noise import least_squares
 from ke.filters.parameters import Parameters, Second
 from ke.filters.runner import Runner
 from ke.filters.system import System, Task
 from ke.filters.tracing import FilterSource
 from ke.filters.tracks import Tracks
+from ke.filters.without_truth import kalman_noise
 
 
 class Estimates(NamedTuple):
@@ -52,8 +52,8 @@ class Fitted:
 
     @classmethod
     def kalman(cls, system: System, task: Task, train: Tracks) -> "Fitted":
-        """The Kalman filter with least-squares noise."""
-        return cls(KALMAN_STEP[task], least_squares(system, train), system, task)
+        """The Kalman filter with the noise that the tracks show."""
+        return cls(KALMAN_STEP[task], kalman_noise(system, train), system, task)
 
     @property
     def filter_source(self) -> FilterSource:
@@ -75,6 +75,10 @@ class Fitted:
     def estimate(self, dataset: Dataset, engine: EngineName = "auto") -> Tensor:
         runner = self.uncalibrated().runner(dataset, engine)
         return runner.estimate(dataset, self.parameters.to(dataset.tracks.states.device))
+
+    def losses(self, dataset: Dataset, engine: EngineName = "auto") -> Tensor:
+        runner = self.uncalibrated().runner(dataset, engine)
+        return runner.losses(dataset, self.parameters.to(dataset.tracks.states.device))
 
     def estimates(self, dataset: Dataset, engine: EngineName | Runner = "auto") -> Estimates:
         """With the covariances that it gives out."""

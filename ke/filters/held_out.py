@@ -21,8 +21,9 @@ _FOLDS, _DRAWS = 3, 2000
 _MARGIN, _LARGE = 2e-4, 0.1  # a gain below the first is not worth a parameter
 _SURE, _LIKELY = 0.95, 0.7  # one unit is in 63% of the bootstrap's draws, so it cannot carry either by itself
 
-Estimator = Callable[[Dataset], Tensor]  # the estimates at every row
-Errors = np.ndarray  # each unit's sum of squared errors; infinite for a filter that fails
+Losses = Callable[[Dataset], Tensor]  # a filter's, at each scored row
+Errors = np.ndarray  # each unit's sum of losses; infinite for a filter that fails
+Steps = np.ndarray | None  # each unit's rows, if the losses are logs of a score and not squared errors
 
 
 def bounded(dataset: Dataset) -> Dataset:
@@ -46,17 +47,19 @@ class Gain(NamedTuple):
     high: float
 
 
-def gain_over(ours: Errors, theirs: Errors) -> Gain:
+def gain_over(ours: Errors, theirs: Errors, steps: Steps = None) -> Gain:
     """By the bootstrap over units, which assumes nothing of a few that are far larger than the rest."""
-    gains = _gains(ours, theirs)
+    gains = _gains(ours, theirs, steps)
     low, high = np.quantile(gains[1:], [1 - _SURE, _SURE], method="nearest")
     return Gain(float(gains[0]), float(low), float(high))
 
 
-def _gains(ours: Errors, theirs: Errors) -> np.ndarray:
+def _gains(ours: Errors, theirs: Errors, steps: Steps) -> np.ndarray:
     """As measured, and then in each draw."""
     ours, theirs = (_draws(len(errors)) @ np.minimum(errors, 1e250) + 1e-50 for errors in (ours, theirs))
-    return 1 - np.sqrt(ours / theirs)
+    if steps is None:
+        return 1 - np.sqrt(ours / theirs)
+    return 1 - np.exp(np.minimum((ours - theirs) / (_draws(len(steps)) @ steps), 300))
 
 
 @lru_cache(maxsize=4)
@@ -77,6 +80,7 @@ class Units:
         steps = sum(len(split.rows) for split in splits)
         self.of_rows = [self._of(split, steps) % _MOST_UNITS for split in splits]  # for each split's scored rows
         self.counts = [int(units.max()) + 1 for units in self.of_rows]
+        self._are_logs = splits[0].system.by_likelihood
         cut = any(count > len(split.tracks) for count, split in zip(self.counts, splits, strict=True))
         self.name = "groups" if self.by_group else "blocks of time" if cut else "tracks"
 
@@ -85,8 +89,11 @@ class Units:
             return units_of(split, steps)
         return split.tracks.groups[split.tracks.track_of_row[split.rows]].unique(return_inverse=True)[1]
 
-    def sums(self, split: int, squared_errors: Tensor) -> Errors:
-        return self.of_rows[split].bincount(squared_errors.detach().cpu()).numpy()
+    def sums(self, split: int, losses: Tensor) -> Errors:
+        return self.of_rows[split].bincount(losses.detach().cpu()).numpy()
+
+    def steps(self, *splits: int) -> Steps:
+        return np.concatenate([self.of_rows[split].bincount() for split in splits]) if self._are_logs else None
 
 
 class Fold(NamedTuple):
@@ -107,6 +114,7 @@ class HeldOut:
         self.plentiful = self.units.counts[0] >= _PLENTY_TO_FIT
         self.scarce = not self.plentiful and self.units.counts[1] < _PLENTY_TO_JUDGE
         self._splits = [0, 1] if self.plentiful or self.scarce else [1]
+        self._steps = self.units.steps(*self._splits)
 
     @cached_property
     def pooled(self) -> Dataset:
@@ -130,16 +138,16 @@ class HeldOut:
             folds.append(Fold(rest, replace(self.train, tracks=own), fold[track_of_row] == index))
         return folds
 
-    def errors(self, fitted: Estimator, refit: Callable[[Dataset], Estimator] | None = None) -> Errors:
+    def errors(self, fitted: Losses, refit: Callable[[Dataset], Losses] | None = None) -> Errors:
         """`fitted` was fitted on train, and `refit` fits the same kind of filter on other data."""
-        squares = {1: self.validation.squared_errors(fitted(self.validation))}
+        losses = {1: fitted(self.validation)}
         if refit and self.folds:
-            squares[0] = squares[1].new_empty(len(self.train.rows))
+            losses[0] = losses[1].new_empty(len(self.train.rows))
             for fold in self.folds:
-                squares[0][fold.rows] = fold.own.squared_errors(refit(fold.rest)(fold.own))
+                losses[0][fold.rows] = refit(fold.rest)(fold.own)
         elif 0 in self._splits:
-            squares[0] = self.train.squared_errors(fitted(self.train))
-        return np.concatenate([self.units.sums(split, squares[split]) for split in self._splits])
+            losses[0] = fitted(self.train)
+        return np.concatenate([self.units.sums(split, losses[split]) for split in self._splits])
 
     def summary(self) -> dict[str, int | str]:
         return {"units": len(self.failed()), "unit": self.units.name, "cross_validated": self.scarce}
@@ -155,7 +163,15 @@ class HeldOut:
         return np.full(sum(self.units.counts[split] for split in self._splits), np.inf)
 
     def rmse(self, errors: Errors) -> float:
-        return float(np.sqrt(errors.sum() / sum(len(self.units.of_rows[split]) for split in self._splits)))
+        mean = errors.sum() / sum(len(self.units.of_rows[split]) for split in self._splits)
+        return self.train.level(torch.tensor(mean)).item()
+
+    def raised(self, errors: Errors, factor: float) -> Errors:
+        """Those of a filter whose RMSE is that many times as large in each unit."""
+        return errors * factor**2 if self._steps is None else errors + self._steps * np.log(factor)
+
+    def gain_over(self, ours: Errors, theirs: Errors) -> Gain:
+        return gain_over(ours, theirs, self._steps)
 
     def clearly_beats(self, ours: Errors, theirs: Errors) -> bool:
         """The gain's interval lies above zero, and validation by itself agrees.
@@ -163,14 +179,15 @@ class HeldOut:
         A search has chosen its filters on train, so only validation is new to them.
         """
         last = slice(-self.units.counts[1], None)
-        return gain_over(ours, theirs).low > _MARGIN and (_gains(ours[last], theirs[last]) > 0).mean() >= _LIKELY
+        agrees = (_gains(ours[last], theirs[last], self.units.steps(1)) > 0).mean() >= _LIKELY
+        return self.gain_over(ours, theirs).low > _MARGIN and agrees
 
     def is_worth_more(self, ours: Errors, theirs: Errors) -> bool:
         """Between two plain filters, or two that clearly beat those, a large gain need only be likely.
 
         With a handful of bursts, halving the error on them could never be clear.
         """
-        gains = _gains(ours, theirs)
+        gains = _gains(ours, theirs, self._steps)
         return self.clearly_beats(ours, theirs) or bool(gains[0] > _LARGE and (gains > _LARGE / 2).mean() >= _LIKELY)
 
 

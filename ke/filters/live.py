@@ -1,19 +1,25 @@
 """A fitted filter for use in a program: NumPy in, NumPy out."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
 
 from ke.engines.batched import Batched
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
+from ke.filters.geodetic import Geodetic
 from ke.filters.parameters import second_size
 from ke.filters.protocol import Array, Carry
+from ke.filters.smoother import Smoother
 from ke.filters.tracing import USUAL, Conditions, Seen, shared_graph, signature, trace_protocol
-from ke.filters.tracker import Tracker
+from ke.filters.tracker import Frame, Tracker
 from ke.filters.tracks import Tracks, started
 
 
@@ -29,28 +35,61 @@ class Filter(Tracker):
     _error, _failure = InputError, Refused
 
     def __init__(self, fitted: Fitted, engine: EngineName = "auto") -> None:
-        system = fitted.system
+        system = replace(fitted.system, scoring="truth")  # of which there is none here, so nothing is scored
+        fitted = replace(fitted, system=system)
         self.source, self.task, self.dt, self.inputs = fitted.source, fitted.task, system.dt, system.inputs
         self.F, self.H = np.array(system.F), np.array(system.H)
         self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.parameters.noise)
         self._fitted, self._engine, self._kinematic, self._cache = fitted, engine, system.kinematic, _Cache()
+        self._first_frame = Geodetic(system.geodetic) if system.geodetic else Frame()
         self._own_size = fitted.memory_size * signature(fitted.source, system).remembers
         self._memory_size = self._own_size + second_size(system.n) * bool(fitted.second)
         self._graph("step", USUAL)  # a source that is refused is so at once
         super().__init__()
 
+    def smooth(
+        self,
+        observations: ArrayLike,
+        time: ArrayLike | None = None,
+        inputs: ArrayLike | None = None,
+        return_std: bool = False,
+    ) -> Array | tuple[Array, Array]:
+        """As `run`, but row t estimates state t from the entire track. Raises Refused if this filter cannot.
+
+        With `return_std`, the standard deviations come too.
+        """
+
+        def estimate(dataset: Dataset) -> Tensor:
+            if Smoother not in self._cache:
+                self._cache[Smoother] = Smoother(self._fitted, self._engine)
+            x, P = self._cache[Smoother](dataset)
+            assert P is not None
+            return torch.cat([x, P.diagonal(dim1=1, dim2=2).sqrt()], 1)
+
+        x, deviations = np.split(self._over(*self._track(observations, time, inputs), estimate, 2), 2, axis=1)
+        return (x, deviations) if return_std else x
+
     def _run(self, measurements: Array, spans: Array, inputs: Array) -> Array:
-        for span in spans.max(initial=self.dt), spans.min(initial=self.dt):
-            self._steps(span)  # refuses what the motion cannot follow
-        estimates = np.full((len(measurements), len(self.F)), np.nan)
-        running, _, measurements, inputs = started(measurements, inputs, np.arange(len(spans)) == 0)
-        if running.any():
-            track = Tracks.from_arrays([(estimates[running], measurements[running], spans[running], inputs[running])])
-            dataset = Dataset(self._fitted.system.facing(track), self._fitted.task, track)
+        def estimate(dataset: Dataset) -> Tensor:
             if dataset.conditions not in self._cache:
                 self._cache[dataset.conditions] = self._fitted.uncalibrated().runner(dataset, self._engine)
-            estimates[running] = self._cache[dataset.conditions].estimate(dataset, self._fitted.parameters).numpy()
-        return estimates
+            return self._cache[dataset.conditions].estimate(dataset, self._fitted.parameters)
+
+        return self._over(measurements, spans, inputs, estimate)
+
+    def _over(
+        self, measurements: Array, spans: Array, inputs: Array, estimate: Callable[[Dataset], Tensor], parts: int = 1
+    ) -> Array:
+        """`estimate` gives that many vectors for each row of the track once it has started, of which x is the first."""
+        for span in spans.max(initial=self.dt), spans.min(initial=self.dt):
+            self._steps(span)  # refuses what the motion cannot follow
+        found, frame = np.full((len(spans), parts * len(self.F)), np.nan), self._first_frame.placed(measurements)
+        running, _, measurements, inputs = started(frame.inward(measurements), inputs, np.arange(len(spans)) == 0)
+        if running.any():
+            columns = found[:, : len(self.F)], measurements, spans, inputs
+            track = Tracks.from_arrays([tuple(values[running] for values in columns)])
+            found[running] = estimate(Dataset(self._fitted.system.facing(track), self._fitted.task, track)).numpy()
+        return frame.outward(found)
 
     @torch.no_grad()
     def _call(self, function: str, arguments: dict[str, Any]) -> Carry:

@@ -37,6 +37,11 @@ def summarize(squared_errors: Tensor, units: Tensor) -> dict[str, float | None]:
     return {"rmse": rmse, "stderr": stderr, "mean_error": squared_errors.sqrt().mean().item()}
 
 
+def summarize_logs(losses: Tensor, units: Tensor) -> dict[str, float | None]:
+    score, spread = losses.mean().exp().item(), _standard_error(losses, units)
+    return {"score": score, "stderr": None if spread is None else score * spread}
+
+
 def quantiles(squared_errors: Tensor) -> dict[str, float]:
     values = np.quantile(squared_errors.detach().cpu().sqrt().numpy(), QUANTILES)
     return dict(zip(map(str, QUANTILES), values.tolist(), strict=True))
@@ -69,11 +74,12 @@ def mahalanobis(errors: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
     return squares.masked_fill(failures != 0, torch.inf), 2 * factors.diagonal(dim1=1, dim2=2).log().sum(1)
 
 
-def compare(squared_errors: Tensor, reference: Tensor, units: Tensor) -> dict[str, float | None]:
-    """The share of the reference's RMSE that a method saves, and the paired z-score. Positive is better."""
-    ours, theirs = squared_errors.detach().cpu(), reference.detach().cpu()
+def compare(losses: Tensor, reference: Tensor, units: Tensor, are_logs: bool = False) -> dict[str, float | None]:
+    """The share of the reference's RMSE or score that a method saves, and the paired z-score. Positive is better."""
+    ours, theirs = losses.detach().cpu(), reference.detach().cpu()
     spread = _standard_error(theirs - ours, units)
     gain = 1 - (ours.mean() / theirs.mean()).sqrt().item() if theirs.any() else None
+    gain = 1 - (ours - theirs).mean().exp().item() if are_logs else gain
     return {"gain": gain, "z": (theirs - ours).mean().item() / spread if spread else None}
 
 

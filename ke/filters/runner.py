@@ -62,15 +62,30 @@ class Runner:
         return self._engines.setdefault(conditions, self._engine(self.step_graph(conditions, self._source), conditions))
 
     def mean_squared_error(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
-        """Differentiable in the parameters and the constants."""
+        """Differentiable in the parameters and the constants. Without truth, the squared score stands in for it."""
         total = self.engine(dataset.conditions).total_loss(dataset.sequences, _values(parameters, constants))
-        return total / len(dataset.rows)
+        return (
+            dataset.level(total / len(dataset.rows)) ** 2 if self._system.by_likelihood else total / len(dataset.rows)
+        )
+
+    def losses(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
+        """At each scored row: the squared error, or without truth the log of the score."""
+        if not self._system.by_likelihood:
+            return dataset.squared_errors(self.estimate(dataset, parameters, constants))
+        return at_scored_rows("surprise", dataset, parameters, self.carries(dataset, parameters, constants, "xP"))[0]
 
     def by_track(
         self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
         """Each track's sum of squared errors, and its gradient in the parameters and constants as one vector."""
-        return self.engine(dataset.conditions).by_sequence(dataset.sequences, _values(parameters, constants))
+        found = self.engine(dataset.conditions).by_sequence(dataset.sequences, _values(parameters, constants))
+        if not (found and self._system.by_likelihood):
+            return found
+        # The squared score, shared among the tracks by their rows, has the same gradient in all.
+        square = dataset.level(found[0].sum() / len(dataset.rows)) ** 2
+        return square * dataset.tracks.track_of_row[dataset.rows].bincount(minlength=len(found[0])), 2 * square * found[
+            1
+        ]
 
     @torch.no_grad()
     def carries(
@@ -118,8 +133,17 @@ class Runner:
         }
         if self._source.second:
             shapes |= {"calibration": (n,), "C": (n, n), **Second.shapes(n, m)}
-        recurrence = Recurrence(start, step, shared_graph("loss", system), shapes | {"constants": (len(self.numbers),)})
+        loss = shared_graph("surprise", system, self._task) if system.by_likelihood else shared_graph("loss", system)
+        recurrence = Recurrence(start, step, loss, shapes | {"constants": (len(self.numbers),)})
         return engine_for(recurrence, *self._choice)
+
+
+@torch.no_grad()
+def at_scored_rows(function: str, dataset: Dataset, parameters: Parameters, carries: Values) -> list[Tensor]:
+    """The results of a function of the protocol that takes x and P."""
+    graph, device = shared_graph(function, dataset.system, dataset.task), carries["x"].device
+    columns = {name: values[dataset.rows] for name, values in (dataset.sequences.columns | carries).items()}
+    return list(Batched(graph, parameters.to(device)._asdict(), device).on_rows(columns).values())
 
 
 def _values(parameters: Parameters, constants: Tensor | None) -> Values:

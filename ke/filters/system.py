@@ -16,6 +16,7 @@ from ke.filters.tracks import Tracks
 from ke.language.parsing import syntax_tree
 
 Task = Literal["se", "nsp"]
+Scoring = Literal["truth", "likelihood", "both"]
 Matrix = tuple[tuple[float, ...], ...]
 
 
@@ -47,6 +48,12 @@ class System:
     input_periods: tuple[float, ...] = field(default=(), compare=False)
     state_centres: tuple[float, ...] = field(default=(), compare=False)  # the middle of the range that is given out
     example: tuple[float, ...] = field(default=(), compare=False)  # z and u of a row that the model accepts
+    # The places of the latitude and the longitude in z and x, where users have degrees and `Tracks` have metres.
+    geodetic: tuple[int, ...] = ()
+    # What filters are fitted and scored by, and the variance that the likelihood adds to each channel.
+    scoring: Scoring = field(default="truth", compare=False)
+    resolution: tuple[float, ...] = field(default=(), compare=False)
+    horizon: int = field(default=1, compare=False)  # the likelihood also takes the measurement that is this many ahead
 
     def __post_init__(self, doppler: bool) -> None:
         for name in ("F", "H"):  # tuples, since traced graphs are looked up by them
@@ -75,6 +82,15 @@ class System:
     @property
     def k(self) -> int:
         return len(self.inputs)
+
+    @property
+    def by_likelihood(self) -> bool:
+        return self.scoring != "truth"
+
+    @property
+    def measure(self) -> str:
+        """What a filter's error is called."""
+        return "score" if self.by_likelihood else "RMSE"
 
     @property
     def traced_model(self) -> Model:
@@ -119,6 +135,8 @@ class System:
             return "the inputs differ"
         if (self.state_periods, self.measurement_periods) != (other.state_periods, other.measurement_periods):
             return "the angles differ"
+        if bool(self.geodetic) != bool(other.geodetic):
+            return "only one of them has latitude and longitude in metres, which the key `geodetic` sets"
         same = (self.n, self.H, self.position) == (other.n, other.H, other.position)
         if same and self.F != other.F:
             F = transition(np.array(self.F), other.dt / self.dt)

@@ -5,6 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -123,6 +124,12 @@ def _cached(key: tuple, *arguments: Any) -> Graph:
     return trace_protocol(*arguments)
 
 
+def trace_definition(module: ModuleType, function: str, arguments: Callable[[], list], result: Callable) -> Graph:
+    """A function of another of our modules in the filter language. `result` makes the outputs from what it returns."""
+    text = inspect.getsource(module)
+    return trace(lambda: result(call(_loaded(text).cells[function].get(), *arguments())))
+
+
 @functools.cache
 def protocol_source() -> str:
     return inspect.getsource(protocol)
@@ -143,8 +150,8 @@ def _loaded(text: str) -> Scope:
 def _shapes(system: "System", memory_size: int) -> dict[str, Shape]:
     n, m, k = system.n, system.m, system.k
     vectors = {"x": n, "push": n, "z": m, "seen": m, "u": k, "control": k, "memory": memory_size}
-    vectors |= {"target": len(system.position), "recent": second_size(n) - n * n}
-    matrices = dict.fromkeys(("P", "P0", "C"), (n, n)) | {"R": (m, m)}
+    vectors |= {"weights": 3, "target": len(system.position), "recent": second_size(n) - n * n}
+    matrices = dict.fromkeys(("P", "P0", "C"), (n, n)) | {"R": (m, m), "ahead": (2, 2 * m + k + 1)}
     return {**{name: (size,) for name, size in vectors.items()}, **matrices}
 
 
@@ -178,6 +185,8 @@ def _setup(system: "System", task: "Task", second: bool) -> dict[str, Any]:
         name: Array.constant(value).row_major() if isinstance(value, np.ndarray) else value
         for name, value in setup_values(system).items()
     }
+    setup |= {"scores_truth": system.scoring == "both", "resolution": Array.constant(np.array(system.resolution))}
+    setup |= {"timed": system.timed, "partial": system.partial, "horizon": system.horizon}
     setup |= {"task": task, "Q": given("Q", (n, n)), "calibration": given("calibration", (n,))}
     setup |= {name: given(name, shape) if second else None for name, shape in Second.shapes(n, system.m).items()}
     setup |= {"require": Native("require", _require), **dict.fromkeys(SIGNATURES)}

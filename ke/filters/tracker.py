@@ -11,6 +11,23 @@ from ke.filters.protocol import Array, Carry
 Call = tuple[str, dict[str, Any]]  # a function of the protocol, and some of its arguments
 
 
+class Frame:
+    """The caller's coordinates, which here are the filter's own. Each method takes one row or many."""
+
+    def fault(self, values: Array) -> str | None:
+        return None
+
+    def placed(self, values: Array) -> "Frame":
+        """The frame of a track that has met these values."""
+        return self
+
+    def inward(self, values: Array) -> Array:
+        return values
+
+    def outward(self, values: Array) -> Array:
+        return values
+
+
 class Tracker:
     """Estimates state t from measurement t (`se`), or predicts state t + 1 (`nsp`).
 
@@ -29,6 +46,7 @@ class Tracker:
     inputs: tuple[str, ...]  # the names of the components of u
     _kinematic: bool  # whether the motion can follow another dt
     _memory_size: int
+    _first_frame = Frame()  # before a track has met any value
     _half: Call | None  # after the first half of a step: the call that the second half completes
     _error: type[ValueError] = ValueError  # for bad input
     _failure: type[ValueError] = ValueError  # for a filter that fails on the data
@@ -59,7 +77,7 @@ class Tracker:
 
     def reset(self) -> None:
         """Forget the track."""
-        self._first, self._u = self._nothing, np.full(len(self.inputs), np.nan)
+        self._first, self._u, self._frame = self._nothing, np.full(len(self.inputs), np.nan), self._first_frame
         self._shape: tuple[int, ...] = (len(self.F),)
         self._show((np.zeros(len(self.F)), self.P0, np.zeros(self._memory_size)))
         self.x[:] = self._shown[0][:] = self._carry[0][:] = np.nan
@@ -69,7 +87,15 @@ class Tracker:
 
         `x` and `P` do not change.
         """
+        return self._run(*self._track(observations, time, inputs))
+
+    def _track(
+        self, observations: ArrayLike, time: ArrayLike | None, inputs: ArrayLike | None
+    ) -> tuple[Array, Array, Array]:
+        """The measurements, the time since the row before, and the inputs."""
         measurements = self._rows(observations, "measurements", len(self.H))
+        if fault := self._frame.fault(measurements):
+            raise self._error(fault)
         u = np.zeros((len(measurements), 0)) if self._lacks(inputs, "inputs") else self._numbers(inputs, "inputs")
         u = self._rows(u[:, None] if u.ndim == 1 and len(self.inputs) == 1 else u, "inputs", len(self.inputs))
         if len(u) != len(measurements):
@@ -77,7 +103,7 @@ class Tracker:
         spans = np.full(len(measurements), self.dt)
         if time is not None:
             spans[1:] = self._spans(time, len(measurements))
-        return self._run(measurements, spans, u)
+        return measurements, spans, u
 
     def step(self, z: ArrayLike | None, dt: float | None = None, u: ArrayLike | None = None) -> Array:
         """One row, (m,) -> (n,). If the filter fails on it, the track stays as it was.
@@ -86,7 +112,7 @@ class Tracker:
         """
         z = self._nothing if z is None else self._vector(z, "measurements", len(self.H))
         u = self._u if self._lacks(u, "u") else self._inputs(u)
-        row, (carry, _) = self._row(z, u) | {"steps": self._steps(dt)}, self._current()
+        (carry, _), row = self._current(), self._row(z, u) | {"steps": self._steps(dt)}
         if np.isnan(carry[0]).any():
             self._start("start", carry, row)
         else:
@@ -117,7 +143,7 @@ class Tracker:
         """Correct x and P with a measurement. None is a missing one. `R` stands in for the fitted one, this once."""
         z = self._nothing if z is None else self._vector(self._numbers(z, "z").ravel(), "measurements", len(self.H))
         u = self._u if u is None else self._inputs(u)
-        row, (carry, half) = self._row(z, u, R), self._current()
+        (carry, half), row = self._current(), self._row(z, u, R)
         if np.isnan(carry[0]).any():
             self._start("begin", carry, row)
         elif self.task == "se" and half is not None:
@@ -137,7 +163,14 @@ class Tracker:
         return estimates
 
     def _row(self, z: Array, u: Array, R: ArrayLike | None = None) -> dict[str, Any]:
+        z = self._inward(z)
         return {"z": z, "seen": ~np.isnan(z), "u": u, "control": u, "R": self.R if R is None else self._covariance(R)}
+
+    def _inward(self, values: Array) -> Array:
+        if fault := self._frame.fault(values):
+            raise self._error(fault)
+        self._frame = self._frame.placed(values)
+        return self._frame.inward(values)
 
     def _start(self, function: str, carry: Carry, row: dict[str, Any]) -> None:
         first = np.where(row["seen"], row["z"], self._first)
@@ -157,6 +190,7 @@ class Tracker:
 
     def _show(self, carry: Carry) -> None:
         x, P, _ = self._call("given_out", _named(carry))
+        x = self._frame.outward(x)
         self._carry, self._shown, self._half = carry, (x.copy(), P), None
         self.x, self.P = x.reshape(self._shape).copy(), P.copy()
 
@@ -169,9 +203,10 @@ class Tracker:
         if np.isnan(carry[0]).any() and not np.isnan(x).all():  # the caller starts the track with a part of x
             x[np.isnan(x)] = 0.0
         if P.tobytes() != self._shown[1].tobytes():
-            return self._call("taken_in", _named(carry) | {"x": x, "C": P}), None
+            return self._call("taken_in", _named(carry) | {"x": self._inward(x), "C": P}), None
         if x.tobytes() != self._shown[0].tobytes():
-            return (x, *carry[1:]), self._pushed_back(x - self._shown[0])
+            x = self._inward(x)
+            return (x, *carry[1:]), self._pushed_back(x - self._frame.inward(self._shown[0]))
         return carry, half
 
     def _pushed_back(self, push: Array) -> Call | None:

@@ -34,8 +34,8 @@ _SOURCES = {"se": _HEAD + _PREDICT + _UPDATE + _TAIL, "nsp": _HEAD + _UPDATE + _
 
 
 def can_go_unfiltered(system: System) -> bool:
-    """A model's measurement need not be a part of the state, and neither need what is scored."""
-    return not system.model and all(any(row[i] for row in system.H) for i in system.position)
+    """A model's measurement need not be a part of the state, and neither need what is scored. It has no likelihood."""
+    return not (system.model or system.by_likelihood) and all(any(row[i] for row in system.H) for i in system.position)
 
 
 def unfiltered(kf: Fitted) -> Fitted:

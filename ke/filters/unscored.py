@@ -1,15 +1,17 @@
 """The loss sees the position alone, so a fit may use the rest of the state as scratch space. People read that too."""
 
 import contextlib
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
-from ke.filters.held_out import Estimator
 
 _BOUND = 2  # times the Kalman filter's error
+
+Estimator = Callable[[Dataset], Tensor]  # the estimates at every row
 
 
 class Unscored:

@@ -18,20 +18,25 @@ def tracks(cell: Cell) -> Plot | None:
     best = sorted((entry for entry in drawn if entry is not cell.reference), key=lambda entry: entry.rmse)[:2]
     drawn = [entry for entry in drawn if entry is cell.reference or entry in best]
     samples = drawn[0].run.evidence["tracks"]
+    has_truth = cell.measure == "RMSE"
+    what = "error" if has_truth else "distance from the measurement"
     figure, (paths, errors) = panels(2, len(samples), 5.6, height_ratios=[2, 1])
     for i, sample in enumerate(samples):
         truth, measurements = (np.array(sample[key], dtype=float, ndmin=2) for key in ("truth", "readings"))
         _path(paths[i], measurements, ".", color=colour("obs"), label="measurements", markersize=3.5)
-        _path(paths[i], truth, "-", color="black", label="truth", linewidth=1, zorder=3)
+        if not np.isnan(truth).all():
+            _path(paths[i], truth, "-", color="black", label="truth", linewidth=1, zorder=3)
         for entry in drawn:
             x = np.array(entry.run.evidence["tracks"][i]["estimates"][entry.method], dtype=float, ndmin=2)
             _path(paths[i], x, _dash(entry, cell), color=colour(entry.method), label=text(entry.label), linewidth=1)
-            distances = np.linalg.norm(x - truth, axis=1)
+            distances = np.linalg.norm(x - (truth if has_truth else measurements), axis=1)
             errors[i].plot(np.arange(len(x)) + 1, distances, _dash(entry, cell), color=colour(entry.method), lw=1)
         paths[i].set_title(f"test track {sample['track']}")
-        errors[i].set(xlabel="step", ylabel="" if i else "error", ylim=(0, None))
+        errors[i].set(xlabel="step", ylabel="" if i else what, ylim=(0, None))
     legend(figure)
-    caption = "Test tracks in their first two coordinates, with the reference and the best two methods, and the errors."
+    caption = (
+        f"Test tracks in their first two coordinates, with the reference and the best two methods, and the {what}."
+    )
     return Plot("tracks", caption, figure)
 
 
@@ -87,12 +92,16 @@ def search(run: Run) -> Plot | None:
         axes.plot(last, winner[key], "*", color="black", markersize=10, label="winner, pruned and refitted")
         low, high = min(best[-1], winner[key]), max(best[0], winner[key])
         margin = max(high - low, 1e-3 * high, 1e-300)
-        axes.set(xlabel="attempts", ylabel=key.replace("_rmse", " RMSE"), ylim=(low - margin / 10, high + margin / 4))
+        axes.set(
+            xlabel="attempts",
+            ylabel=key.replace("_rmse", f" {run.measure}"),
+            ylim=(low - margin / 10, high + margin / 4),
+        )
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     front.plot(*_sizes_and_errors(scored), ".", **cloud)
     front.step(*_sizes_and_errors(run.results["front"]), "o-", where="post", color=ours)
     front.plot(*_sizes_and_errors([winner]), "*", color="black", markersize=10)
-    front.set(xlabel="size in operations", ylabel="validation RMSE", ylim=validation.get_ylim())
+    front.set(xlabel="size in operations", ylabel=f"validation {run.measure}", ylim=validation.get_ylim())
     legend(figure)
     caption = (
         "The best so far on train and on validation, and error against size. Much worse candidates are off the top. "

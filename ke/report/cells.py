@@ -32,7 +32,12 @@ class Entry:
 
     @property
     def rmse(self) -> float:
-        return self.row.get("rmse", math.inf)
+        """Or the score, where truth is lacking. Infinite for a filter that was refused."""
+        return self.row.get(self.run.measure.lower(), math.inf)
+
+    @property
+    def is_scored(self) -> bool:
+        return "refused" not in self.row
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +46,16 @@ class Cell:
     task: str
     fitted_on: str
     train_tracks: int
-    tracks_tested: str  # the RMSE of `obs`, which tells one test split from another
+    tracks_tested: str  # the error of the first row, which tells one test split from another
     runs: list[Run]
 
     @property
     def title(self) -> str:
         return f"{self.benchmark}, {self.task}" + f", fitted on {self.fitted_on}" * (self.fitted_on != self.benchmark)
+
+    @property
+    def measure(self) -> str:
+        return self.runs[0].measure
 
     @cached_property
     def entries(self) -> list[Entry]:
@@ -54,8 +63,8 @@ class Cell:
         found: dict[tuple[str, str], tuple[str, Run]] = {}
         for run in sorted(self.runs, key=lambda run: not run.evidence):
             for method, row in run.results["rows"].items():
-                shared = method in (*PLAIN, *TEXTBOOK_ROWS) and "rmse" in row
-                found.setdefault((method, f"{row['rmse']:.6g}" if shared else run.name), (method, run))
+                shared = method in (*PLAIN, *TEXTBOOK_ROWS) and "refused" not in row
+                found.setdefault((method, f"{row[run.measure.lower()]:.6g}" if shared else run.name), (method, run))
         counts = Counter(method for method, _ in found)
         return [
             Entry(f"{method} ({run.name})" if counts[method] > 1 else method, method, run)
@@ -65,17 +74,17 @@ class Cell:
     @property
     def reference(self) -> Entry:
         """What the studies measure against: okf, or else kf, or else the first with a score."""
-        scored = [entry for entry in self.entries if "rmse" in entry.row]
+        scored = [entry for entry in self.entries if entry.is_scored]
         return min(scored, key=lambda entry: {"okf": 0, "kf": 1}.get(entry.method, 2))
 
     @property
     def best_plain(self) -> Entry:
         """What the table's gains are over: the reference, unless another plain filter beats it."""
-        plain = [entry for entry in self.entries if entry.method in PLAIN and "rmse" in entry.row]
+        plain = [entry for entry in self.entries if entry.method in PLAIN and entry.is_scored]
         return min([self.reference, *plain], key=lambda entry: entry.rmse)
 
     def rmses(self, method: str) -> list[float]:
-        return [entry.rmse for entry in self.entries if entry.method == method and "rmse" in entry.row]
+        return [entry.rmse for entry in self.entries if entry.method == method and entry.is_scored]
 
     def gain(self, rmse: float, over: Entry | None = None) -> float | None:
         reference = (over or self.reference).rmse
@@ -87,7 +96,7 @@ def cells_of(runs: list[Run]) -> list[Cell]:
     for run in runs:
         results, size = run.results, run.evidence.get("train_tracks", 0)
         benchmark, fitted_on = results["benchmark"], results.get("fitted_on", results["benchmark"])
-        tested = f"{results['rows']['obs']['rmse']:.9g}"
+        tested = f"{Entry('', min(results['rows'], key=rank), run).rmse:.9g}"
         grouped[benchmark, results["task"], fitted_on, size if fitted_on == benchmark else 0, tested].append(run)
     order = sorted(grouped, key=lambda key: (key[0], key[1] != "se", *key[2:]))
     return [Cell(*key, grouped[key]) for key in order]
@@ -103,7 +112,7 @@ def by_training_size(cells: list[Cell]) -> list[list[Cell]]:
 
 
 def methods_of(cells: list[Cell]) -> list[str]:
-    return sorted({entry.method: None for cell in cells for entry in cell.entries if "rmse" in entry.row}, key=rank)
+    return sorted({entry.method: None for cell in cells for entry in cell.entries if entry.is_scored}, key=rank)
 
 
 def paired_z(entry: Entry, other: Entry) -> float | None:

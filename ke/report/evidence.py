@@ -18,12 +18,13 @@ _TRACKS, _STEPS = 3, 300
 _MOST_UNITS = 1000
 
 
-def write_evidence(folder: Path, dataset: Dataset, estimates: dict[str, Estimates], facts: dict[str, Any]) -> None:
-    """Writes each unit's squared errors, for paired tests across runs, and sample tracks, the same in every run."""
+def write_evidence(
+    folder: Path, dataset: Dataset, estimates: dict[str, Estimates], losses: dict[str, Tensor], facts: dict[str, Any]
+) -> None:
+    """Writes each unit's losses, for paired tests across runs, and sample tracks, the same in every run."""
     states = {name: value.x for name, value in estimates.items()}
     units = units_of(dataset) % _MOST_UNITS
-    scored = {"obs": dataset.latest_measurements(), **states}
-    sums = {name: units.bincount(dataset.squared_errors(x).cpu()).tolist() for name, x in scored.items()}
+    sums = {name: units.bincount(values).tolist() for name, values in losses.items()}
     measurements = dataset.latest_measurements().masked_fill(
         ~dataset.measured.to(dataset.targets.device)[:, None], torch.nan
     )

@@ -20,7 +20,7 @@ def add_report(folder: Path, module: FilterModule, run: Any) -> None:
     """Writes the evidence and, for a search, the report. Needs results.json. `run` is the W&B run, or None."""
     splits = module.benchmark.splits
     facts = {"train_tracks": len(splits.train), **module.evidence()}
-    write_evidence(folder, module.dataset("test", splits.test), module.test_estimates, facts)
+    write_evidence(folder, module.dataset("test", splits.test), module.test_estimates, module.test_losses, facts)
     if module.writes_report and (folder / "attempts.jsonl").exists():
         from ke.report.page import write_report  # matplotlib is slow to import
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from ke.errors import InputError
+from ke.training.results import FORMAT, is_by_likelihood
 
-FORMAT = 1  # the newest format of results.json, evidence.json and timing.json that can be read
 _ATTEMPT_KEYS = ("id", "status", "train_rmse", "validation_rmse", "size")
 
 
@@ -18,6 +18,11 @@ class Run:
     results: dict[str, Any]
     evidence: dict[str, Any]
     attempts: list[dict[str, Any]]
+
+    @property
+    def measure(self) -> str:
+        """What its rows are ranked by. In lower case, it is the key of that figure."""
+        return "score" if is_by_likelihood(self.results) else "RMSE"
 
 
 def read_runs(paths: list[Path]) -> list[Run]:
@@ -48,13 +53,17 @@ def _read(folder: Path, name: str) -> Run:
     results, evidence = _json(folder / "results.json"), folder / "evidence.json"
     rows = results.get("rows")
     named = isinstance(results.get("benchmark"), str) and results.get("task") in ("se", "nsp")
-    if not (named and isinstance(rows, dict) and "obs" in rows and all(map(_is_row, rows.values()))):
+    if not (named and isinstance(rows, dict) and all(map(_is_row, rows.values())) and _has_figures(results)):
         raise InputError(f"{folder / 'results.json'} is damaged: it needs a benchmark, a task and rows with an rmse")
     return Run(name, results, _json(evidence) if evidence.is_file() else {}, _attempts(folder / "attempts.jsonl"))
 
 
 def _is_row(row: Any) -> bool:
-    return isinstance(row, dict) and ("refused" in row or isinstance(row.get("rmse"), (int, float)))
+    return isinstance(row, dict) and ("refused" in row or isinstance(row.get("score", row.get("rmse")), (int, float)))
+
+
+def _has_figures(results: dict[str, Any]) -> bool:
+    return "obs" in results["rows"] or is_by_likelihood(results)
 
 
 def _json(path: Path) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ke.filters.kalman import KALMAN_STEP
 from ke.report.cells import Cell, Entry, methods_of, paired_z
 from ke.report.runs import Run
-from ke.training.results import as_cost
+from ke.training.results import SCORE, WITHOUT_TRUTH, as_cell, as_cost
 
 
 class Marked(NamedTuple):
@@ -45,12 +45,13 @@ def overview(cells: list[Cell], by_size: bool = False) -> Table:
         best = min(mean(cell.rmses(method)) for method in methods if cell.rmses(method))
         title = f"{cell.train_tracks} tracks" if by_size else cell.title
         rows.append([Marked(title), *(_summary(cell, method, best) for method in methods)])
-    caption = "Test RMSE ± its standard error, the best in bold. Several runs give their mean and their range."
+    measure = " or ".join(sorted({cell.measure for cell in cells}))
+    caption = f"Test {measure} ± its standard error, the best in bold. Several runs give their mean and their range."
     return Table(caption, [cells[0].title if by_size else "", *methods], rows)
 
 
 def _summary(cell: Cell, method: str, best: float) -> Marked:
-    entries = [entry for entry in cell.entries if entry.method == method and "rmse" in entry.row]
+    entries = [entry for entry in cell.entries if entry.method == method and entry.is_scored]
     if not entries:
         return Marked("refused", "worse") if any(entry.method == method for entry in cell.entries) else Marked("")
     rmses, stderr = cell.rmses(method), entries[0].row.get("stderr")
@@ -60,11 +61,20 @@ def _summary(cell: Cell, method: str, best: float) -> Marked:
 
 
 def results(cell: Cell) -> Table:
-    header = ["method", "RMSE", "± stderr", "mean error", "median", "99%", f"gain over {cell.best_plain.method}", "z"]
+    gains, rows = [f"gain over {cell.best_plain.method}", "z"], [_result(entry, cell) for entry in cell.entries]
+    if cell.measure == "score":
+        caption = f"On the test split. {SCORE} The prediction error is that of the next measurement."
+        return Table(caption, ["method", *(WITHOUT_TRUTH[key][0] for key in _columns(cell)), *gains], rows)
     caption = (
         "On the test split. The median and 99% are of the error. NEES is 1, and 95% are in the gate, if P is honest."
     )
-    return Table(caption, [*header, "NEES", "in gate"], [_result(entry, cell) for entry in cell.entries])
+    return Table(
+        caption, ["method", "RMSE", "± stderr", "mean error", "median", "99%", *gains, "NEES", "in gate"], rows
+    )
+
+
+def _columns(cell: Cell) -> list[str]:
+    return [key for key in WITHOUT_TRUTH if key in cell.reference.row]
 
 
 def _result(entry: Entry, cell: Cell) -> list[Marked]:
@@ -74,13 +84,20 @@ def _result(entry: Entry, cell: Cell) -> list[Marked]:
     compared = entry is not cell.best_plain and entry.method != "obs"
     z = paired_z(entry, cell.best_plain) if compared else None
     quantiles, covariance = row.get("quantiles", {}), row.get("covariance", {})
-    return [
-        Marked(entry.label),
-        _number(entry.rmse, ".5g", "best" * (entry.rmse == min(other.rmse for other in cell.entries))),
-        _number(row.get("stderr"), ".3g"),
-        *(_number(value, ".4g") for value in (row.get("mean_error"), quantiles.get("0.5"), quantiles.get("0.99"))),
+    first = _number(entry.rmse, ".5g", "best" * (entry.rmse == min(other.rmse for other in cell.entries)))
+    gains = [
         _number(cell.gain(entry.rmse, cell.best_plain) if compared else None, "+.2%", _verdict(z)),
         _number(z, "+.1f", _verdict(z)),
+    ]
+    if cell.measure == "score":
+        others = (Marked(as_cell(row.get(key), WITHOUT_TRUTH[key][1])) for key in _columns(cell)[1:])
+        return [Marked(entry.label), first, *others, *gains]
+    return [
+        Marked(entry.label),
+        first,
+        _number(row.get("stderr"), ".3g"),
+        *(_number(value, ".4g") for value in (row.get("mean_error"), quantiles.get("0.5"), quantiles.get("0.99"))),
+        *gains,
         _number(covariance.get("nees"), ".3g"),
         _number(covariance.get("in_gate"), ".1%"),
     ]
@@ -116,7 +133,7 @@ def departures(run: Run) -> Table | None:
         [Marked(cost["part"], "code"), Marked(as_cost(cost["validation_cost"])), Marked(cost.get("guards") or "")]
         for cost in costs or []
     ]
-    caption = "The rise in validation RMSE without each departure, as an upper bound: any refit is short."
+    caption = f"The rise in validation {run.measure} without each departure, as an upper bound: any refit is short."
     return Table(caption, ["departure", "cost", "without it, under stress"], rows) if rows else None
 
 
@@ -130,7 +147,7 @@ def ruled_out(run: Run) -> Table | None:
         for entry in run.results.get("ruled_out", [])[:20]
     ]
     caption = "The best of the candidates that a stress test ruled out. attempts.jsonl has all."
-    return Table(caption, ["attempt", "validation RMSE", "reason"], rows) if rows else None
+    return Table(caption, ["attempt", f"validation {run.measure}", "reason"], rows) if rows else None
 
 
 def diff(run: Run) -> list[Marked]:

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from ke.filters.dataset import Dataset
-from ke.filters.fitted import Estimates
 from ke.filters.held_out import Gain, Units, gain_over
 from ke.filters.shares import WILD, outage_share, slowness, wild_share
 from ke.training.results import PLAIN, TEXTBOOK_ROWS, Row
@@ -30,7 +29,7 @@ def advice(
     recommendation: dict[str, Any],
     method: str,
     dataset: Dataset,
-    estimates: Mapping[str, Estimates],
+    errors: Mapping[str, Tensor],
     rows: dict[str, Row],
     note: str,
 ) -> dict[str, Any]:
@@ -38,27 +37,56 @@ def advice(
     if not recommendation:
         return {}
     choice = recommendation["choice"]
-    states = {"obs": dataset.latest_measurements()} | {name: value.x for name, value in estimates.items()}
-    errors = {name: dataset.squared_errors(x).cpu() for name, x in states.items()}
     ours = errors.get(method if choice == "discovered" else choice)
     if ours is None:
         return recommendation | {"text": ["Ship nothing yet: the filter that was chosen fails on the test split."]}
     others = [name for name in PLAIN if name in errors and name != choice]
     if choice == "kf" and torch.equal(errors.get("okf", ours), ours):  # okf has kept its noise, so it is no alternative
-        others = ["obs"]
-    versus, units = min(others, key=lambda name: errors[name].sum().item()), Units(dataset)
-    gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]))
-    text = [_what_to_ship(recommendation, method), _gain(gain, ours, versus, units, choice)]
+        others = [name for name in others if name != "okf"]
+    units, level, facts = Units(dataset), dataset.level(ours.mean()), {}
+    subject = "the raw measurements have" if choice == "obs" else "it has"
+    figure = f"{'a' if dataset.system.by_likelihood else 'an'} {dataset.system.measure} of {level:.4g}"
+    text = [_what_to_ship(recommendation, method), f"On test {subject} {figure}."]
+    if versus := min(others, key=lambda name: errors[name].sum().item(), default=""):
+        gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]), units.steps(0))
+        text[-1], facts = f"{text[-1]} {_gain(gain, versus, units)}", {"versus": versus, **gain._asdict()}
     if rival := min((errors.keys() & TEXTBOOK_ROWS) - {method}, key=lambda name: errors[name].sum().item(), default=""):
-        other = gain_over(units.sums(0, errors[rival]), units.sums(0, ours))
+        other = gain_over(units.sums(0, errors[rival]), units.sums(0, ours), units.steps(0))
         text += [_rival(rival, other)] * (other.gain > _FAR)
+    if dataset.system.by_likelihood:
+        return (
+            recommendation | facts | {"text": text + _without_truth(rows[method if choice == "discovered" else choice])}
+        )
     near_obs = bool(ours.sum() > errors["obs"].sum() / 2)  # or else the filter has dealt with the sensor's faults
     text += [" ".join(_limits(dataset, ours, recommendation["held_out"], near_obs, "Warning:" in note))]
     if covariance := rows[method].get("covariance"):
         share = covariance["in_gate"]
         remark = ", so widen it on data like this" * (share < 0.9)
         text.append(f"The 95% gate of the checkpoint's P holds {share:.0%} of the test steps{remark}.")
-    return recommendation | {"versus": versus, **gain._asdict(), "text": text}
+    if (smoothed := rows[method].get("smoothed", {})) and choice != "obs":
+        offline = smoothed.get("refused") or f"the checkpoint's filter has an RMSE of {smoothed['rmse']:.4g} on test."
+        text.append(f"For recorded tracks, with `apply --smooth`, {offline}")
+    return recommendation | facts | {"text": text}
+
+
+def _without_truth(row: Row) -> list[str]:
+    whiteness = (
+        "Its innovations are white, so the measurements hold little more that it could have predicted."
+        if row["white"]
+        else f"Its innovations are not white (an autocorrelation of {row['autocorrelation']:+.2f}): the model misses "
+        "some of the motion, or the sensor's errors drift."
+    )
+    return [
+        f"It predicts the next measurement to {row['median_prediction_error']:.3g} in the median, and "
+        f"{row['innovations_in_gate']:.0%} of them fall inside its 95% gate. {whiteness}",
+        "What measurements alone cannot tell: a constant offset, a delay, a wrong scale or a slow drift all pass for "
+        "motion, so the filter keeps them and its standard deviations leave them out. "
+        + (
+            f"On the few test rows with truth its RMSE is {row['rmse']:.4g}."
+            if "rmse" in row
+            else "Only truth can show them."
+        ),
+    ]
 
 
 def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
@@ -68,7 +96,8 @@ def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
         name = proposer.removeprefix(FROM_TEXTBOOK)
         found = f"the filter that {proposer} found" if name == proposer else f"the tuned textbook filter {name}"
         return f"Ship {found}, in {held}: it clearly beats every plain filter on held-out data."
-    other = method in _ONLY_THEMSELVES and method != choice
+    errors = recommendation["held_out"]["rmse"]  # okf may have kept the noise of kf
+    other = method in _ONLY_THEMSELVES and errors.get(method) != errors.get(choice)
     if choice == "obs":
         text = "Ship no filter: none clearly beats the raw measurements on held-out data."
         passes = f"{held} passes them on, and adds a covariance and what is not measured."
@@ -86,10 +115,9 @@ def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
     return text
 
 
-def _gain(gain: Gain, errors: Tensor, versus: str, units: Units, choice: str) -> str:
-    subject = "the raw measurements have" if choice == "obs" else "it has"
-    text = f"On test {subject} an RMSE of {errors.mean().sqrt():.4g}. The gain over the best plain alternative, "
-    text += f"{_NAMES[versus]}, is {_interval(gain)} across {units.counts[0]} {units.name}."
+def _gain(gain: Gain, versus: str, units: Units) -> str:
+    text = f"The gain over the best plain alternative, {_NAMES[versus]}, "
+    text += f"is {_interval(gain)} across {units.counts[0]} {units.name}."
     if gain.low < -_LEVEL:
         doubt = "Test and held-out data disagree, so this" if gain.gain < -_LEVEL else "This"
         return f"{text} {doubt} log cannot tell which is better: record more tracks before you rely on either."

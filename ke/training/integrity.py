@@ -1,6 +1,6 @@
 """What a checkpoint must hold before any of it is used. Each check raises ValueError, or Refused for a source."""
 
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from ke.errors import InputError, Refused
 from ke.filters.fitted import Fitted
 from ke.filters.model import DOPPLER
 from ke.filters.parameters import Parameters, Second
-from ke.filters.system import System
+from ke.filters.system import Scoring, System
 from ke.filters.tracing import trace_protocol
 from ke.language import checks, limits
 
@@ -99,6 +99,13 @@ def _checked_filter(saved: dict[str, Any]) -> Fitted:
             values == () or (np.shape(values) == (size,) and all(np.isfinite(values))),
             "its angles or its example do not fit",
         )
+    places, floors = system.geodetic, system.resolution
+    in_range = all(is_integer(i, 0, min(system.n, system.m) - 1) for i in places)
+    _require(places == () or (len({*places}) == len(places) == 2 and in_range), "its latitude and longitude do not fit")
+    has_floors = np.shape(floors) == (system.m * system.by_likelihood,) and all(0 <= floor < np.inf for floor in floors)
+    _require(
+        system.scoring in get_args(Scoring) and has_floors and is_integer(system.horizon, 1), "its scoring is not one"
+    )
     _check_parameters(Parameters(**saved["noise"]), system)
     if saved.get("second"):
         _check_tensors(Second(**saved["second"])._asdict(), list(Second.shapes(system.n, system.m).values()))

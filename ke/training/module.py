@@ -19,13 +19,14 @@ from ke.filters.fitted import Estimates, Fitted
 from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.metrics import consistency
+from ke.filters.smoother import Smoother
 from ke.filters.system import System, Task
 from ke.filters.tracks import Tracks
 from ke.training import checkpoints
 from ke.training.advice import advice
 from ke.training.fingerprint import Fingerprint
 from ke.training.ranks import Ranks
-from ke.training.results import Row, score_rows
+from ke.training.results import Row, scores
 
 
 class FilterModule(SafeLoading, Method, LightningModule):
@@ -36,6 +37,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
     method: str
     resumes_mid_epoch = False  # whether to save after each step too, which is for steps that take long
+    needs_truth = False  # or else it can go by the likelihood
     writes_report = False  # whether a run ends with report.html
     _read_checkpoint = staticmethod(checkpoints.read_checkpoint)
 
@@ -54,6 +56,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
         self._data = Fingerprint([], {})  # of the splits that the filters were fitted and chosen on
         self.test_rows: dict[str, Row] = {}
         self.test_estimates: dict[str, Estimates] = {}
+        self.test_losses: dict[str, Tensor] = {}
         self._datasets: dict[str, Dataset] = {}
         self._held_out: HeldOut | None = None
 
@@ -70,6 +73,8 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
     def setup(self, stage: str) -> None:
         self.benchmark.check_task(self.task)
+        if self.needs_truth and self.benchmark.system.by_likelihood:
+            raise InputError(f"{self.method} needs truth on more rows than this log has: use okf, robust, imm or oke")
         self._datasets, self._held_out = {}, None
         if stage != "fit":
             return
@@ -107,7 +112,8 @@ class FilterModule(SafeLoading, Method, LightningModule):
         ours, theirs = self.system, self.benchmark.system
         if difference := ours.difference(theirs, any_dt=tracks.dt is not None):
             raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: {difference}")
-        return replace(ours, timed=theirs.timed or ours.facing(tracks).timed, partial=theirs.partial)
+        of_data = {name: getattr(theirs, name) for name in ("partial", "scoring", "resolution", "horizon")}
+        return replace(ours, timed=theirs.timed or ours.facing(tracks).timed, **of_data)
 
     def reported(self) -> list[str]:
         """The rows of the results, after `obs`."""
@@ -121,17 +127,18 @@ class FilterModule(SafeLoading, Method, LightningModule):
         return self.estimates(self.method, Dataset(self.system.facing(tracks), self.task, tracks)).x
 
     def rmse(self, name: str, dataset: Dataset) -> float:
-        x = (
-            self.filters[name].estimate(dataset, self.engine)
-            if name in self.filters
-            else self.estimates(name, dataset).x
-        )
-        return dataset.squared_errors(x).mean().sqrt().item()
+        """Or the score, where truth is lacking."""
+        if name in self.filters:
+            return dataset.level(self.filters[name].losses(dataset, self.engine).mean()).item()
+        return dataset.squared_errors(self.estimates(name, dataset).x).mean().sqrt().item()
 
     def calibrate(self) -> None:
-        """Fits the covariance that each filter gives out to its errors. `kf` keeps the textbook's."""
+        """Fits the covariance that each filter gives out to its errors. `kf` keeps the textbook's.
+
+        Without truth a filter gives out its own, which the likelihood has fitted.
+        """
         for name, fitted in self.filters.items():
-            if name != "kf" and fitted.calibration is None:
+            if name != "kf" and fitted.calibration is None and not fitted.system.by_likelihood:
                 with contextlib.suppress(Refused):  # it is reported when the filter is scored
                     noise = self.filters["kf"].parameters
                     self.filters[name] = calibrated(fitted, self.held_out.pooled, noise, self.engine)
@@ -157,18 +164,20 @@ class FilterModule(SafeLoading, Method, LightningModule):
             except Refused as refusal:
                 outcomes[name] = refusal
         self.test_estimates = {name: value for name, value in outcomes.items() if isinstance(value, Estimates)}
-        self.test_rows = score_rows(dataset, outcomes, "okf" if self.method != "okf" and "okf" in outcomes else "kf")
+        reference = "okf" if self.method != "okf" and "okf" in outcomes else "kf"
+        self.test_rows, self.test_losses = scores(dataset, outcomes, reference, self.filters)
         for name, fitted in self.filters.items():
             facts: Row = {"choice": self.notes.get(name), "model_constants": name != "kf" and fitted.model_constants()}
-            if fitted.calibration and name in self.test_estimates:
+            if fitted.calibration and "covariance" in self.test_rows[name]:
                 own = fitted.uncalibrated().estimates(dataset, self.engine)
                 facts["own_covariance"] = own.P is not None and consistency(dataset, own.x, own.P)
             self.test_rows[name] |= {key: value for key, value in facts.items() if value}
-        self.advice = advice(
-            self.recommendation, self.method, dataset, self.test_estimates, self.test_rows, self.benchmark.splits.note
-        )
-        if "rmse" in self.test_rows[self.method]:
-            self.log("test/rmse", self.test_rows[self.method]["rmse"], batch_size=1)
+        row, note = self.test_rows[self.method], self.benchmark.splits.note
+        if self.task == "se" and "covariance" in row and self.method in self.filters:
+            row["smoothed"] = _smoothed(self.filters[self.method], dataset, self.engine)
+        self.advice = advice(self.recommendation, self.method, dataset, self.test_losses, self.test_rows, note)
+        for key in sorted(row.keys() & {"rmse", "score"}):
+            self.log(f"test/{key}", row[key], batch_size=1)
 
     def details(self) -> dict[str, Any]:
         """What the method adds to results.json."""
@@ -218,6 +227,15 @@ class FilterModule(SafeLoading, Method, LightningModule):
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")
+
+
+def _smoothed(fitted: Fitted, dataset: Dataset, engine: EngineName) -> Row:
+    try:
+        x, P = Smoother(fitted, engine)(dataset)
+    except Refused as refusal:
+        return {"refused": str(refusal)}
+    assert P is not None
+    return {"rmse": dataset.squared_errors(x).mean().sqrt().item(), **consistency(dataset, x, P)}
 
 
 def _check_same(data: Fingerprint, earlier: Fingerprint) -> None:

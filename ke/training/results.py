@@ -4,53 +4,96 @@ import itertools
 import json
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from ke.atomic import write_atomically
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
-from ke.filters.fitted import Estimates
-from ke.filters.metrics import compare, consistency, quantiles, summarize, units_of
+from ke.filters.fitted import Estimates, Fitted
+from ke.filters.forecasts import Forecasts
+from ke.filters.metrics import compare, consistency, quantiles, summarize, summarize_logs, units_of
 
-FORMAT = 1
+FORMAT = 2
 Row = dict[str, Any]
 PLAIN = ("obs", "kf", "okf")  # what needs no search, from simple to complex
 TEXTBOOK_ROWS = ("robust", "imm")
+# A table's columns where truth is lacking, each with its title and its format.
+WITHOUT_TRUTH = {
+    "score": ("score", ".5g"),
+    "stderr": ("± stderr", ".3g"),
+    "prediction_error": ("prediction error", ".4g"),
+    "median_prediction_error": ("median", ".4g"),
+    "autocorrelation": ("autocorr.", "+.2f"),
+    "white": ("white", ""),
+    "rmse": ("RMSE", ".4g"),
+}
+SCORE = "The score is the spread that the next measurement's likelihood stands for: lower is better. It is no RMSE."
 
 
-def score_rows(dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], reference: str) -> dict[str, Row]:
-    """A row for `obs` and one for each method's estimates, compared with the reference method's.
+class Scores(NamedTuple):
+    rows: dict[str, Row]
+    losses: dict[str, Tensor]  # at each scored row, on the CPU
+
+
+def scores(
+    dataset: Dataset, outcomes: Mapping[str, Estimates | Refused], reference: str, filters: Mapping[str, Fitted]
+) -> Scores:
+    """A row for each method's estimates, compared with the reference method's, and with truth one for `obs`.
 
     Where a simpler filter beats the reference, a gain over that would flatter, so `over_plain` has the one that counts.
     """
     if not len(dataset.rows):
         raise InputError("the test split has no step with a known true position")
-    units = units_of(dataset)
-    outcomes = {"obs": Estimates(dataset.latest_measurements()), **outcomes}
-    errors = {name: dataset.squared_errors(value.x) for name, value in outcomes.items() if isinstance(value, Estimates)}
-    simpler = [name for name in reversed(PLAIN[: PLAIN.index(reference) + 1]) if name in errors]
-    plain = min(simpler, key=lambda name: errors[name].sum().item())
+    units, are_logs = units_of(dataset), dataset.system.by_likelihood
     rows: dict[str, Row] = {}
-    for name, outcome in outcomes.items():
-        if isinstance(outcome, Refused):
-            rows[name] = {"refused": str(outcome)}
-            continue
-        row: Row = summarize(errors[name], units)
-        if reference in errors and name not in (reference, "obs"):
-            row |= {"versus": reference, **compare(errors[name], errors[reference], units)}
+    losses: dict[str, Tensor] = {}
+    for name, outcome in (
+        outcomes if are_logs else {"obs": Estimates(dataset.latest_measurements()), **outcomes}
+    ).items():
+        try:
+            if isinstance(outcome, Refused):
+                raise outcome
+            rows[name], losses[name] = (
+                _by_likelihood(dataset, outcome, units, filters[name])
+                if are_logs
+                else _by_truth(dataset, outcome, units)
+            )
+        except Refused as refusal:
+            rows[name] = {"refused": str(refusal)}
+    simpler = [name for name in reversed(PLAIN[: PLAIN.index(reference) + 1]) if name in losses]
+    plain = min(simpler, key=lambda name: losses[name].sum().item(), default=reference)
+    for name, own in losses.items():
+        if reference in losses and name not in (reference, "obs"):
+            rows[name] |= {"versus": reference, **compare(own, losses[reference], units, are_logs)}
         if name not in simpler and plain != reference:
-            row["over_plain"] = {"versus": plain, **compare(errors[name], errors[plain], units)}
-        row["quantiles"] = quantiles(errors[name])
-        if outcome.P is not None:
-            row["covariance"] = consistency(dataset, outcome.x, outcome.P)
-        rows[name] = row
-    return rows
+            rows[name]["over_plain"] = {"versus": plain, **compare(own, losses[plain], units, are_logs)}
+    return Scores(rows, losses)
+
+
+def _by_truth(dataset: Dataset, estimates: Estimates, units: Tensor) -> tuple[Row, Tensor]:
+    errors = dataset.squared_errors(estimates.x).cpu()
+    row: Row = {**summarize(errors, units), "quantiles": quantiles(errors)}
+    if estimates.P is not None:
+        row["covariance"] = consistency(dataset, estimates.x, estimates.P)
+    return row, errors
+
+
+def _by_likelihood(dataset: Dataset, estimates: Estimates, units: Tensor, fitted: Fitted) -> tuple[Row, Tensor]:
+    forecasts, error = Forecasts(dataset, fitted.parameters, estimates), dataset.squared_errors(estimates.x).nanmean()
+    row = summarize_logs(forecasts.losses, units) | forecasts.summary()
+    return row | ({} if error.isnan() else {"rmse": error.sqrt().item()}), forecasts.losses
+
+
+def is_by_likelihood(results: dict[str, Any]) -> bool:
+    return any("score" in row for row in results["rows"].values())
 
 
 def write_results(folder: Path, results: dict[str, Any]) -> Path:
-    return write_keeping(
-        folder / "results.json", json.dumps({"format": FORMAT, **results}, indent=2, allow_nan=False) + "\n"
-    )
+    """In the earliest format that can hold them."""
+    text = json.dumps({"format": FORMAT if is_by_likelihood(results) else 1, **results}, indent=2, allow_nan=False)
+    return write_keeping(folder / "results.json", text + "\n")
 
 
 def write_keeping(path: Path, text: str) -> Path:
@@ -75,6 +118,8 @@ def table(results: dict[str, Any]) -> str:
     rows = as_shown(results["rows"])
     versus = next((f" over {row['versus']}" for row in rows.values() if "versus" in row), "")
     columns = {"rmse": ("RMSE", ".6g"), "stderr": ("± stderr", ".3g"), "mean_error": ("mean error", ".6g")}
+    if is_by_likelihood(results):
+        columns = {key: column for key, column in WITHOUT_TRUTH.items() if any(key in row for row in rows.values())}
     if versus:
         columns |= {"gain": (f"gain{versus}", "+.2%"), "z": ("z", "+.1f")}
     names = max(map(len, [*rows, "method"]))
@@ -88,10 +133,15 @@ def table(results: dict[str, Any]) -> str:
         if "refused" in row:
             lines.append(f"{name.ljust(names)}  refused: {row['refused']}")
         else:
-            cells = ["" if row.get(key) is None else format(row[key], style) for key, (_, style) in columns.items()]
+            cells = [as_cell(row.get(key), style) for key, (_, style) in columns.items()]
             lines.append(f"{line(name, cells)}  {row.get('note', '')}".rstrip())
+    lines += [SCORE] * is_by_likelihood(results)
     lines += [f"{name} {row['choice']}." for name, row in rows.items() if "choice" in row]
     return "\n".join(lines + _model_constants(rows))
+
+
+def as_cell(value: Any, style: str) -> str:
+    return "" if value is None else ("no", "yes")[value] if isinstance(value, bool) else format(value, style)
 
 
 def as_cost(share: float) -> str:

@@ -13,6 +13,8 @@ import wandb
 from lightning import Trainer
 from lightning.pytorch.loggers import WandbLogger
 
+from ke.training.results import WITHOUT_TRUTH, is_by_likelihood
+
 _UPLOAD_SECONDS = 300.0
 _reported: set[str] = set()
 
@@ -94,6 +96,7 @@ def log_results(run: Any, results: dict[str, Any], files: dict[str, Path]) -> No
     """Logs the results table, and uploads `files`, whose keys are artifact types."""
     rows = results["rows"]
     columns = ["rmse", "stderr", "mean_error", "gain", "z", "proposer", "refused"]
+    columns += [key for key in WITHOUT_TRUTH if key not in columns and is_by_likelihood(results)]
     data = [[name, *map(row.get, columns)] for name, row in rows.items()]
     summary = {f"test/{name}/{key}": row[key] for name, row in rows.items() for key in columns if key in row}
     with tolerated():

@@ -8,7 +8,7 @@ import numpy as np
 from ke.data.logs.names import key, listed
 from ke.data.logs.problem import Problem
 from ke.data.logs.sources import open_files
-from ke.data.logs.state_space import state_names
+from ke.data.logs.state_space import read_directly, state_names
 from ke.errors import InputError
 from ke.filters.system import System
 
@@ -26,11 +26,9 @@ def guessed_problem(file: Path, system: System) -> Problem:
             f"the filter reads {system.m} columns, but besides any named track and time {file} has {len(observed)}: "
             f"{listed(observed)}. Name them with --problem, in a YAML file with the keys track, time and observed."
         )
-    return Problem(track, time, observed=observed, inputs=system.inputs)
+    return Problem(track, time, observed=observed, inputs=system.inputs, first_column="0")
 
 
 def names_by_channel(system: System, observed: Sequence[str]) -> list[str]:
     """A component that a channel reads directly takes that channel's name."""
-    unit = np.eye(system.n).tolist()
-    known = {unit.index(list(row)): name for row, name in zip(system.H, observed, strict=True) if list(row) in unit}
-    return state_names(np.array(system.F), {i: f"state_{i}" if name.isdecimal() else name for i, name in known.items()})
+    return state_names(np.array(system.F), read_directly(np.array(system.H), observed))

@@ -101,21 +101,21 @@ def _cells(values: Any) -> Cells:
 
 def read_npz(file: Path) -> Arrays:
     with _reading(file, "NPZ, with arrays of numbers or text and no Python objects"):
-        with zipfile.ZipFile(file) as archive:
-            limits.check_bytes(file, sum(member.file_size for member in archive.infolist()))
+        limits.check_archive(file)
         with np.load(file, allow_pickle=False) as arrays:
             return Arrays(str(file), dict(arrays))
 
 
 def as_columns(given: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Joins lists of one array a track into columns, and adds `track`. One 2D array of truth is a single track."""
+    """Joins lists of one array a track into columns, and adds `track`. One 2D array is a single track."""
+    first = next(iter(given))
     with _reading("the tracks", "lists of arrays"):
-        single = getattr(given["truth"], "ndim", 0) in (1, 2) and np.asarray(given["truth"]).dtype != object
+        single = getattr(given[first], "ndim", 0) in (1, 2) and np.asarray(given[first]).dtype != object
         lists = {name: [np.atleast_1d(a) for a in ([value] if single else value)] for name, value in given.items()}
-        lengths = [len(track) for track in lists["truth"]]
+        lengths = [len(track) for track in lists[first]]
         for name, tracks in lists.items():
             if len(tracks) != len(lengths):
-                raise InputError(f"{name} has {len(tracks)} tracks, but truth has {len(lengths)}")
+                raise InputError(f"{name} has {len(tracks)} tracks, but {first} has {len(lengths)}")
             for i, track in enumerate(tracks):
                 expected = (lengths[i], *tracks[0].shape[1 : 1 if name == "time" else 2])
                 if track.shape != expected:

@@ -21,7 +21,7 @@ def marks_of_no_value(log: Log) -> list[str]:
     columns = [*log.problem.truth, *log.problem.observed, *log.problem.inputs]
     for name, values in zip(columns, [*log.rows.truth.T, *log.rows.measurements.T, *log.rows.inputs.T], strict=True):
         values = values[~np.isnan(values)]
-        for extreme in values.min(), values.max():
+        for extreme in (values.min(), values.max()) if len(values) else ():
             count = np.count_nonzero(values == extreme)
             if len(values) - count > 10 and ((count > 2 and name not in log.problem.inputs) or extreme in _MARKS):
                 rest = values[values != extreme]
@@ -36,11 +36,11 @@ def marks_of_no_value(log: Log) -> list[str]:
 def mixed_tracks(log: Log) -> list[str]:
     """A remark if the truth is far smoother in the file's order than in order of time."""
     rows = log.rows
-    in_time = np.abs(np.diff(rows.truth[:, 0]))[~rows.first[1:]]
-    in_file = np.abs(np.diff(rows.truth[log.row_of_cell, 0]))
+    what, path = ("truth", rows.truth[:, 0]) if log.problem.truth else ("measurement", rows.measurements[:, 0])
+    in_time, in_file = np.abs(np.diff(path))[~rows.first[1:]], np.abs(np.diff(path[log.row_of_cell]))
     if min(np.isfinite(in_time).sum(), np.isfinite(in_file).sum()) > 10:
         if np.nanmedian(in_time) > 10 * np.nanmedian(in_file) > 0:
-            return ["Warning: in order of time the truth jumps about, as if tracks were mixed. Check `track`."]
+            return [f"Warning: in order of time the {what} jumps about, as if tracks were mixed. Check `track`."]
     return []
 
 
@@ -59,7 +59,7 @@ def poor_model(train: Rows, space: StateSpace, system: System) -> list[str]:
         if len(np.unique(values[~np.isnan(values)])) == 1:
             return [f"Warning: {space.names[i]} never changes, so its noise cannot be estimated. Leave it out."]
     rows = rows[~np.isnan(np.delete(rows.truth, space.hidden, axis=1)).any(axis=1)]
-    if len(rows) < 10 or system.defines("start"):
+    if len(rows) < 10 or system.defines("start") or not space.given:
         return []
     truth, u = torch.from_numpy(rows.truth).nan_to_num(), torch.from_numpy(rows.inputs)
     misses = wrapped(system.first_state(system.observe(truth, u), u) - truth, system.state_periods).abs().numpy()

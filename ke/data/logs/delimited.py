@@ -15,28 +15,26 @@ from ke.data.logs import limits
 from ke.data.logs.header import find_head, is_remark, records
 from ke.data.logs.names import shown
 from ke.data.logs.sheet import Cells, Source
-from ke.data.logs.text import read_text
 from ke.errors import InputError
 
-_HEAD_LINES = 500
+HEAD_LINES = 500
 _TOTALS = re.compile(rb'[\s",;|]*(grand total|totals?|sum|summe|mean|average):?"?[,;|\t]', re.IGNORECASE)
 
 
 class Delimited(Source):
-    def __init__(self, file: Path, expected: Sequence[str] = (), encoding: str | None = None) -> None:
-        data, guess = read_text(file, encoding, expected)
-        self.name = str(file)
-        self.remarks = [f"{file.name} is not UTF-8 and was read as {guess}; `encoding` sets another."] if guess else []
-        limits.check_rows(file, data.count(b"\n") - _HEAD_LINES)
-        lines = data[: 1 << 20].split(b"\n")[:_HEAD_LINES]
+    def __init__(self, file: Path, data: bytes, expected: Sequence[str] = (), remarks: Sequence[str] = ()) -> None:
+        """`data` is the file's text, as `read_text` gives it."""
+        self.name, self.remarks = str(file), remarks
+        limits.check_rows(file, data.count(b"\n") - HEAD_LINES)
+        lines = data[: 1 << 20].split(b"\n")[:HEAD_LINES]
         if not data.strip(b" \t\n,;"):
             raise InputError(f"{file} is empty")
         if re.match(rb'\s*(\[\s*)?\{\s*"|\s*<[!?a-zA-Z]', data[:100]):
             raise InputError(f"{file} holds JSON, XML or a web page, not a table: save the table as CSV")
         self._head = head = find_head([line.decode(errors="ignore") for line in lines], expected)
         if not head.names:
-            raise InputError(f"{file} has no table in its first {_HEAD_LINES} lines")
-        self.header, self.separator = head.names, head.separator
+            raise InputError(f"{file} has no table in its first {HEAD_LINES} lines")
+        self.header, self.separator, self.is_named = head.names, head.separator, head.is_named
         self._body = self._without_totals(data[sum(map(len, lines[: head.lines])) + head.lines :])
         if head.separator == " ":
             self._body = re.sub(rb"(?m)^ | $", b"", re.sub(rb"[ \t]{2,}|\t", b" ", self._body))

@@ -7,6 +7,11 @@ from ke.data.logs.log import Log
 from ke.data.logs.names import listed
 from ke.data.logs.prepare import Prepared
 
+_LIKELIHOOD = (
+    "Truth is lacking, so in place of the RMSE stands a score from the Student-t likelihood of the next measurement, "
+    "under the x and P that the step returns and the fitted Q and R. Lower is better, and P must be honest."
+)
+
 
 def describe(log: Log, data: Prepared) -> str:
     train, space, system = data.splits[0], data.space, data.system
@@ -16,7 +21,7 @@ def describe(log: Log, data: Prepared) -> str:
     ]
     if space.named:
         words.append(f"The model is {str(log.problem.motion).replace('_', ' ')}, and the position is measured.")
-    if space.hidden:
+    if space.hidden and space.given:
         words.append(f"There is no truth for {listed(space.names[i] for i in space.hidden)}.")
     for unit, names in ("radians", log.problem.radians), ("degrees", log.problem.degrees):
         words += [f"Angles in {unit}: {listed(names)}."] * bool(names)
@@ -25,7 +30,9 @@ def describe(log: Log, data: Prepared) -> str:
         *["Rates are per step."] * data.per_step,
         *["Steps vary in length, and F and Q follow them."] * bool((train.dt != system.dt).any()),
         *["The origin is arbitrary, so use differences of positions, never x or z by itself."] * bool(system.floating),
-        f"The score is the error in {listed(space.names[i] for i in space.score)}.",
+        _LIKELIHOOD
+        if system.by_likelihood
+        else f"The score is the error in {listed(space.names[i] for i in space.score)}.",
     ]
     for name, values in zip(system.inputs, train.inputs.T, strict=True):
         low, high = np.quantile(values, [0.01, 0.99])

@@ -17,10 +17,11 @@ _NUMBER = re.compile(r"\s*[+\-\u2212]?[.,]?\d[\d.,\s]*([eE][+-]?\d+)?\s*")
 @dataclass(frozen=True)
 class Head:
     separator: str
-    names: list[str]  # 1, 2, 3... in a file without a header
+    names: list[str]  # 0, 1, 2... in a file without a header
     width: int  # of most rows, which may end in a separator that the header lacks
     lines: int  # before the data
     rows: int  # before the data, as a spreadsheet counts them: a cell may hold several lines
+    is_named: bool = True
 
 
 def is_number(cell: str) -> bool:
@@ -70,7 +71,7 @@ def find_head(lines: list[str], expected: Sequence[str]) -> Head:
         numbers = sum(is_number(cell) or is_missing(cell) for cell in filled)
         counted = width > 1 and filled == [str(i) for i in range(max(len(filled), 2))]  # as pandas names columns
         if not counted and (numbers == len(filled) or 2 * numbers >= len(filled) > width / 2):
-            return Head(separator, [str(i + 1) for i in range(width)], width, table[row - 1][1] if row else 0, row)
+            return Head(separator, list(map(str, range(width))), width, table[row - 1][1] if row else 0, row, False)
         following = next((cells for cells, _ in table[row + 1 :] if not is_remark(cells)), [])
         if len(filled) > width / 2 and (any(map(is_number, following)) or len(filled) >= width - 1):
             return _head_at(table, separator, row)

@@ -1,5 +1,8 @@
 """How large a problem and its log may be."""
 
+import zipfile
+from pathlib import Path
+
 from ke.errors import InputError
 
 STATE = 24  # components, and as many channels in a measurement
@@ -17,3 +20,8 @@ def check_rows(name: object, rows: int) -> None:
 def check_bytes(name: object, size: int) -> None:
     if size > BYTES:
         raise InputError(f"{name} is too large: the limit is {BYTES / 1e9:g} GB, so use a part of it")
+
+
+def check_archive(file: Path) -> None:
+    with zipfile.ZipFile(file) as archive:
+        check_bytes(file, sum(member.file_size for member in archive.infolist()))

@@ -1,6 +1,6 @@
 """A log's rows as numbers, in order of track and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,8 @@ from ke.data.logs.times import Times, from_dates, from_numbers, holds_dates
 from ke.errors import InputError
 from ke.filters.tracks import held
 
+_FEW = 0.01  # the share of the rows that may repeat a time with other values; more mean mixed tracks or a coarse clock
+
 
 @dataclass(frozen=True)
 class Log:
@@ -25,8 +27,12 @@ class Log:
     rows: Rows
     row_of_cell: np.ndarray  # for each row of the sheet; those of one track and time have become one
     labels: list[str]
-    in_seconds: bool
+    times: Times  # of the rows
     rounding: float  # of the times
+
+    @property
+    def in_seconds(self) -> bool:
+        return self.times.per_second is not None
 
     @property
     def name(self) -> str:
@@ -64,12 +70,18 @@ def read_log(sheet: Sheet, problem: Problem) -> Log:
             sheet.remarks.append("Files use the same track names, and each file's tracks were kept apart.")
         elif len(within[0]) > len(labels):
             sheet.remarks.append("Rows with the same track name were joined across files.")
-    if clash.any():
+    if clash.sum() > _FEW * len(clash):
         _refuse_clash(sheet, problem, order, int(clash.argmax()))
     cell, values = order[~repeats], values.take(order, axis=0)
     if repeats.any():
-        values = np.fmax.reduceat(values, np.flatnonzero(~repeats))
+        earliest = values[~repeats]  # and not a mean, which would be wrong for an angle
+        values = np.where(np.isnan(earliest), np.fmax.reduceat(values, np.flatnonzero(~repeats)), earliest)
         sheet.remarks.append(f"Merged {repeats.sum()} rows into others of the same track and time.")
+    if clash.any():
+        place = sheet.place(order[clash.argmax()])
+        sheet.remarks.append(
+            f"{clash.sum()} of those had other values, as in {place}, and the earlier row's were kept."
+        )
     row_of_cell = np.empty_like(order)
     row_of_cell[order] = (~repeats).cumsum() - 1
 
@@ -80,14 +92,14 @@ def read_log(sheet: Sheet, problem: Problem) -> Log:
     if (dt > times.period / 2).any() or ((durations > 0.98) & (durations < 1)).any():
         cause = "is far from the row before, as if the clock had started again: write the times with their dates"
         sheet.refuse(cell[dt.argmax()], problem.time or "", cause)
-    truth, measurements, inputs = np.split(values, np.cumsum([len(problem.truth), len(problem.observed)]), axis=1)
+    truth, measurements, inputs = np.split(values, np.cumsum([len(problem.truth_beside), len(problem.observed)]), 1)
     if problem.held:
         stale = repeated(measurements, first) & np.isin(problem.observed, problem.held)
         measurements = np.where(stale, np.nan, measurements)
         sheet.remarks.append(f"{stale.sum()} repeated values count as missing.")
     group = groups[1] if groups else label
     rows = Rows(first, label[cell], group[cell], cell, split[cell], dt, truth, measurements, held(inputs, first))
-    return Log(problem, sheet, rows, row_of_cell, labels, times.per_second is not None, rounding)
+    return Log(problem, sheet, rows, row_of_cell, labels, replace(times, ticks=times.ticks[cell]), rounding)
 
 
 def repeated(values: np.ndarray, first: np.ndarray) -> np.ndarray:
@@ -107,7 +119,7 @@ def _stems(sheet: Sheet) -> list[str]:
 
 
 def _values(sheet: Sheet, problem: Problem, label: np.ndarray) -> tuple[Times, np.ndarray]:
-    measured, time = [*problem.truth, *problem.observed, *problem.inputs], problem.time
+    measured, time = [*problem.measured], problem.time
     clock = time if time and not holds_dates(sheet, time) else ""
     mark = {"point": ".", "comma": ",", None: None}[problem.decimal]
     numbers = read_numbers(sheet, [clock] * bool(clock) + measured, mark, problem.missing, exact=clock)

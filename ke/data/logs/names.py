@@ -13,6 +13,11 @@ def key(name: str) -> str:
     return re.sub(r"^[#%]+|[\s_\-\"'\0\u200b\ufeff]", "", unicodedata.normalize("NFKC", name).casefold())
 
 
+def words_of(name: str) -> list[str]:
+    """In lower case: gpsLat[deg] has gps, lat and deg."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+
+
 def natural(name: str) -> list[tuple[int, str]]:
     """A sort key that puts run2 before run10."""
     parts = re.split(r"([0-9]+)", name)

@@ -1,5 +1,7 @@
 """Whether the origin of a log's coordinates means anything. It does to a radar that stands there, and not to a GPS."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -37,6 +39,13 @@ def _model_follows(rows: Rows, system: System, component: int) -> bool:
 
     moves = follows("moved", "x", x, shift, shift)
     return moves and follows("observed", "x", x, shift, seen) and follows("first_state", "z", z, seen, shift)
+
+
+def between_neighbours(rows: Rows, system: System) -> Rows:
+    """With a rough stand-in for the truth: the state that the mean of the measurements before and after gives."""
+    inner = ~rows.first & ~np.roll(rows.first, -1)
+    means = np.where(inner[:, None], np.roll(rows.measurements, 1, 0) + np.roll(rows.measurements, -1, 0), np.nan) / 2
+    return replace(rows, truth=system.first_state(torch.from_numpy(means), torch.from_numpy(rows.inputs)).numpy())
 
 
 def sensor_is_at_origin(rows: Rows, system: System, components: tuple[int, ...]) -> bool:

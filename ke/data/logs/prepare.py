@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ke.data.logs.checks import check_columns, marks_of_no_value, mixed_tracks, poor_model
+from ke.data.logs.geodetic import in_metres
 from ke.data.logs.labels import SPLITS
 from ke.data.logs.log import Log
 from ke.data.logs.model_checks import check_first_rows, slow_operations
 from ke.data.logs.names import listed
-from ke.data.logs.origin import movable, sensor_is_at_origin
+from ke.data.logs.origin import between_neighbours, movable, sensor_is_at_origin
 from ke.data.logs.rows import Rows
 from ke.data.logs.sensor_checks import sensor_faults
 from ke.data.logs.splits import in_pieces, split
@@ -17,9 +18,11 @@ from ke.data.logs.state_space import StateSpace
 from ke.data.logs.steps import cut_at_pauses, median_step, on_grid
 from ke.errors import InputError
 from ke.filters.model import defined_functions
-from ke.filters.system import System
+from ke.filters.system import Scoring, System
+from ke.filters.without_truth import for_likelihood
 
 _PLAIN_STEPS = 1e-3, 100  # beyond these, variances of positions and of rates are too many digits apart to fit
+_LITTLE, _ENOUGH = 0.08, 1000  # truth on less than this share of the rows, and on fewer, is too little by itself
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,8 @@ class Prepared:
     note: str
 
 
-def prepare(log: Log) -> Prepared:
+def prepare(log: Log, needs_truth: bool = False) -> Prepared:
+    """With `needs_truth`, the rows that have truth are all that is scored, however few."""
     rows, space, remarks = log.rows, log.problem.state_space(), log.sheet.remarks + marks_of_no_value(log)
     if rows.first.all():
         hint = f": is {log.problem.track} the column that tells tracks apart?" if len(rows) > 1 else ""
@@ -39,44 +43,56 @@ def prepare(log: Log) -> Prepared:
     remarks += mixed_tracks(log)
     if not rows.paired.any():
         raise InputError(
-            f"{log.name} has no row with both truth and a measurement: interpolate the truth to their times"
+            f"{log.name} has no row with both truth and a measurement: put the truth in a file of its own, and "
+            "name that under truth_file"
         )
     rows, step = on_grid(cut_at_pauses(rows, median_step(rows), remarks), log.rounding)
-    per_step = space.named and len(space.given) == len(log.problem.observed) < len(space.names)
+    per_step = space.named and len(space.given) in (0, m := len(log.problem.observed)) and m < len(space.names)
     per_step = per_step and not (log.problem.model or _PLAIN_STEPS[0] <= step <= _PLAIN_STEPS[1])
     system = space.system(step, per_step)
+    rows = in_metres(rows, system.geodetic)
     if not system.kinematic:
         rows = log.in_equal_steps(rows, step)
     remarks += check_columns(log, rows, space, system)
 
+    system = replace(system, scoring="truth" if needs_truth and space.given else _scoring(rows, space))
+    truth = np.full((len(log.row_of_cell) + 1, len(space.given)), np.nan)  # by cell, where the last is for none
+    truth[rows.cell] = rows.truth
+    if system.by_likelihood:  # then the truth decides neither what is kept nor how it is split
+        rows = replace(rows, truth=rows.truth[:, :0])
     rows = rows[rows.count(_scored(rows, space))[1] > 0]
     rows = rows[np.isin(rows.label, rows.started().label)]
     if not len(rows):
-        raise InputError(
-            f"{log.name} has no track with every channel and input known and a true position after its first row"
-        )
+        scored = "a measurement" if system.by_likelihood else "a true position"
+        raise InputError(f"{log.name} has no track with every channel and input known and {scored} after its first row")
     rows, how = split(log, rows)
     rows = rows.started()
     rows = rows[rows.count(_scored(rows, space))[1] > 0]
-    splits = [_with_states(rows[rows.split == index], space, system) for index in range(3)]
+    splits = [rows[rows.split == index] for index in range(3)]
     for name, part in zip(SPLITS, splits, strict=True):
-        if not len(part) or (name == "train" and part.paired.sum() < 3):
-            raise InputError(f"{log.name} has too few rows with truth and measurements for {name}, when split {how}")
+        if not len(part) or (name == "train" and part.paired.sum() < (10 if system.by_likelihood else 3)):
+            what = "measurements" if system.by_likelihood else "truth and measurements"
+            raise InputError(f"{log.name} has too few rows with {what} for {name}, when split {how}")
+    firsts = in_pieces(splits[0]).first if system.by_likelihood else None
+    splits = [_with_states(replace(part, truth=truth[part.cell]), space, system) for part in splits]
     check_first_rows(log, rows, system)
     remarks += sensor_faults(log, splits[:2], space, system) + poor_model(splits[0], space, system)
     remarks += slow_operations(log, system)
     sizes = [f"{name} {part.first.sum()} ({len(part)} rows)" for name, part in zip(SPLITS, splits, strict=True)]
     note = [f"{len(log.labels)} track{'s' * (len(log.labels) > 1)}, split {how}.", f"Tracks in {', '.join(sizes)}."]
-    pieces = in_pieces(splits[0])
+    pieces = in_pieces(splits[0]) if firsts is None else splits[0].cut(firsts)
     if pieces.first.sum() > splits[0].first.sum():
         note.append(f"Train is cut into {pieces.first.sum()} pieces.")
     if dropped := len(log.rows) - (rows.cell >= 0).sum():
         lost = [log.labels[i] for i in np.setdiff1d(log.rows.label[log.rows.first], rows.label[rows.first])]
         tracks = f", with all of the track{'s' * (len(lost) > 1)} {listed(lost, 3)}" * bool(lost)
         note.append(f"Dropped {dropped} rows that come before a first measurement or leave nothing to score{tracks}.")
+    train = between_neighbours(splits[0], system) if system.by_likelihood else splits[0]
+    floating, about_origin = _floating(log, train, system)
+    system = replace(system, floating=floating, state_centres=_centres(train, system))
+    if system.by_likelihood:
+        system = for_likelihood(system, splits[0].as_tracks())
     note += _about_the_model(log, rows, space, system, per_step)
-    floating, about_origin = _floating(log, splits[0], system)
-    system = replace(system, floating=floating, state_centres=_centres(splits[0], system))
     if system.model or system.inputs:
         system = replace(system, example=(*splits[0].measurements[0].tolist(), *splits[0].inputs[0].tolist()))
     splits = [replace(part, dt=np.where(part.first, step, part.dt)) for part in (pieces, *splits[1:])]
@@ -101,7 +117,14 @@ def _centres(train: Rows, system: System) -> tuple[float, ...]:
     return tuple(period / 2 * float((truth > period / 2).any() and not (truth < 0).any()) for truth, period in pairs)
 
 
+def _scoring(rows: Rows, space: StateSpace) -> Scoring:
+    known, measured = _scored(rows, space).sum(), _scored(replace(rows, truth=rows.truth[:, :0]), space).sum()
+    return "likelihood" if not space.given else "both" if known < min(_LITTLE * measured, _ENOUGH) else "truth"
+
+
 def _scored(rows: Rows, space: StateSpace) -> np.ndarray:
+    if not rows.truth.shape[1]:
+        return ~rows.first & rows.paired
     columns = [space.given.index(i) for i in space.score if i in space.given] or slice(None)
     return ~rows.first & ~np.isnan(rows.truth[:, columns]).any(axis=1)
 
@@ -127,6 +150,13 @@ def _about_the_model(log: Log, rows: Rows, space: StateSpace, system: System, pe
         note.append(f"From {log.problem.model_name}: {', '.join(defined_functions(system.model))}.")
     if system.inputs:
         note.append(f"Inputs: {listed(system.inputs)}.")
+    if system.geodetic:
+        latitude, longitude = log.problem.geodetic
+        note.append(f"{latitude} and {longitude} are degrees, and errors are metres north and east (`geodetic`).")
+    if system.by_likelihood:
+        truth = "little truth, so filters go by that and" if space.given else "no truth, so filters go"
+        later = f", and of the one {system.horizon} ahead" * (system.horizon > 1)
+        return [*note, f"There is {truth} by the likelihood of the next measurement{later}."]
     if space.hidden:
         names = listed(space.names[i] for i in space.hidden)
         note.append(f"No truth for {names}: the noise there starts as large as would explain the model's errors.")

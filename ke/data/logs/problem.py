@@ -22,15 +22,17 @@ from ke.language.files import read_source
 _CHOICES = {
     "origin": ["meaningful", "arbitrary"],
     "time_unit": list(TICKS_A_SECOND),
+    "truth_time_unit": list(TICKS_A_SECOND),
+    "first_column": ["0", "1"],
     "decimal": ["point", "comma"],
     "date_order": list(dates.ORDERS),
 }
 _NEEDED = {
     "observed": "the columns of the measurements, as in observed: [gps_x, gps_y]",
-    "truth": "the columns of the true position, as in truth: [x, y]",
     "motion": f"one of {', '.join(ORDERS)}, or F and H, unless a `model` defines it",
 }
-_LISTS = ("truth", "observed", "inputs", "state", "radians", "degrees", "held", "score", "missing")
+_LISTS = ("truth", "observed", "inputs", "state", "radians", "degrees", "held", "geodetic", "score", "missing")
+NOT_GEODETIC = ("none",)
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,12 @@ class Problem:
     radians: tuple[str, ...] = ()
     degrees: tuple[str, ...] = ()
     model: str = ""  # its text
+    geodetic: tuple[str, ...] = ()  # the observed latitude and longitude, or NOT_GEODETIC
+    # For truth in files of its own.
+    readings_file: str | None = None
+    truth_file: str | None = None
+    truth_time: str | None = None
+    truth_time_unit: str | None = None
     # For what a file does not say about itself.
     time_unit: str | None = None
     missing: tuple[str, ...] = ()
@@ -56,12 +64,23 @@ class Problem:
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
+    first_column: str | None = None
     name: str = field(default="the problem", compare=False)
     model_name: str = field(default="the model", compare=False)
 
     @property
+    def truth_beside(self) -> tuple[str, ...]:
+        """The columns of the truth that are in the same file as the measurements."""
+        return () if self.truth_file else self.truth
+
+    @property
+    def measured(self) -> tuple[str, ...]:
+        """That file's columns of numbers, but for the time."""
+        return *self.truth_beside, *self.observed, *self.inputs
+
+    @property
     def columns(self) -> list[str]:
-        names = (self.track, self.time, *self.truth, *self.observed, *self.inputs, self.split, self.group)
+        names = (self.track, self.time, *self.measured, self.split, self.group)
         return list(dict.fromkeys(name for name in names if name))
 
     def state_space(self) -> StateSpace:
@@ -102,17 +121,8 @@ def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] =
             folder = Path() if isinstance(problem, Mapping) else Path(problem).expanduser().parent
             values |= _model_file(folder / Path(values["model"]).expanduser())
         found = Problem(**values, name=where)
-        for column in filter(None, (found.track, found.time, found.split)):
-            if [found.track, found.time, found.split, *found.truth, *found.observed, *found.inputs].count(column) > 1:
-                raise InputError(f"the column {shown(column)} is named under two keys")
-        if found.group and found.group in (found.time, *found.truth, *found.observed, *found.inputs):
-            raise InputError(f"the column {shown(found.group)} is named under two keys")
-        if strays := [name for name in found.held if name not in found.observed]:
-            raise InputError(f"held names {shown(strays[0])}, which is not one of the columns under observed")
-        if leaked := sorted({*found.inputs} & {*found.truth} - {*found.observed}):
-            raise InputError(
-                f"the column {shown(leaked[0])} is both truth and an input, and no filter may see the truth"
-            )
+        _check_columns(found)
+        _check_files(found)
         functions = defined_functions(found.model)
         check_names(found.model)
         for name in needed:
@@ -123,6 +133,30 @@ def read_problem(problem: str | os.PathLike | Mapping, needed: tuple[str, ...] =
     except InputError as error:
         raise InputError(f"{where}: {error}") from None
     return found
+
+
+def _check_columns(problem: Problem) -> None:
+    for column in filter(None, (problem.track, problem.time, problem.split)):
+        if [problem.track, problem.time, problem.split, *problem.measured].count(column) > 1:
+            raise InputError(f"the column {shown(column)} is named under two keys")
+    if problem.group and problem.group in (problem.time, *problem.measured):
+        raise InputError(f"the column {shown(problem.group)} is named under two keys")
+    if strays := [name for name in problem.held if name not in problem.observed]:
+        raise InputError(f"held names {shown(strays[0])}, which is not one of the columns under observed")
+    if leaked := sorted({*problem.inputs} & {*problem.truth_beside} - {*problem.observed}):
+        raise InputError(f"the column {shown(leaked[0])} is both truth and an input, and no filter may see the truth")
+    if problem.geodetic not in ((), NOT_GEODETIC):
+        if len(problem.geodetic) != 2 or not {*problem.geodetic} <= {*problem.observed}:
+            raise InputError("geodetic takes the observed latitude and longitude, as in geodetic: [lat, lon], or none")
+
+
+def _check_files(problem: Problem) -> None:
+    for name in ("readings_file", "truth", "time") if problem.truth_file else ():
+        if not getattr(problem, name):
+            raise InputError(f"the key {name} is missing, which truth_file needs")
+    for name in ("truth_time", "truth_time_unit"):
+        if getattr(problem, name) and not problem.truth_file:
+            raise InputError(f"{name} is for a truth in files of its own, which truth_file names")
 
 
 def _model_file(file: Path) -> dict[str, str]:
@@ -178,14 +212,18 @@ def _values(settings: Mapping) -> dict[str, Any]:
                 f"{'H' if 'F' in values['motion'] else 'F'} is missing: an explicit motion needs both F and H"
             )
     for name, value in given.items():
-        if name in _LISTS:
+        if name == "geodetic" and key(str(value)) in ("none", "no", "false", "off"):
+            values[name] = NOT_GEODETIC
+        elif name in _LISTS:
             values[name] = _words(name, value)
         elif name == "model" and isinstance(value, str | os.PathLike) and str(value).strip():
             values[name] = str(value)  # a file's name, or text of several lines
         elif name == "motion":
             values[name] = choice(value, list(ORDERS), "motion, unless it holds F and H,")
         elif name in _CHOICES:
-            values[name] = choice({".": "point", ",": "comma"}.get(_word(name, value), value), _CHOICES[name], name)
+            values[name] = choice(
+                {".": "point", ",": "comma"}.get(word := _word(name, value), word), _CHOICES[name], name
+            )
         else:
             values[name] = _word(name, value)
     try:

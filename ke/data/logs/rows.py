@@ -41,8 +41,9 @@ class Rows:
 
     @property
     def paired(self) -> np.ndarray:
-        """Whether the row has both some truth and some measurement."""
-        return ~np.isnan(self.truth.T, order="C").all(axis=0) & ~np.isnan(self.measurements.T, order="C").all(axis=0)
+        """Whether the row has some measurement, and some truth if there are columns for that."""
+        known = ~np.isnan(self.truth.T, order="C").all(axis=0) | (self.truth.shape[1] == 0)
+        return known & ~np.isnan(self.measurements.T, order="C").all(axis=0)
 
     def as_tracks(self) -> Tracks:
         states, measurements, dt, inputs = (

@@ -20,6 +20,7 @@ class Source:
 
     name: str
     header: list[str]
+    is_named = True  # or else it has no header row, and `header` counts its columns
     separator = ""  # of a text file
     remarks: Sequence[str] = ()  # what had to be guessed or skipped
 

@@ -1,6 +1,7 @@
 """From a file, a folder or arrays to one sheet with the problem's columns."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,19 +13,24 @@ import pyarrow.compute as pc
 from ke.data.logs import limits
 from ke.data.logs.arrays import Arrays, Parquet, read_npz
 from ke.data.logs.delimited import Delimited
+from ke.data.logs.gpx import GPX, is_gpx
 from ke.data.logs.header import is_number
 from ke.data.logs.names import find, key, listed, natural, nearest, shown
+from ke.data.logs.nmea import NMEA, is_nmea
 from ke.data.logs.numbers import is_missing, present
 from ke.data.logs.problem import Problem
 from ke.data.logs.sheet import Sheet, Source, matches
-from ke.data.logs.text import first_bytes
+from ke.data.logs.text import first_bytes, read_text
+from ke.data.logs.workbook import read_workbook
 from ke.errors import InputError
 
-_TABLES, _MAYBE_TABLES = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npz"}, {".txt", ".dat", ".log"}
+# A folder is read by the first of these that it has.
+_SUFFIXES = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npz"}, {".gpx", ".nmea"}, {".txt", ".dat", ".log"}, {".xlsx"}
+KINDS = "CSV, TSV, Parquet, NPZ, XLSX, GPX or NMEA"
 
 
-def files_in(path: Path) -> list[Path]:
-    """The file itself, or the tables in a folder and below it, in order of name."""
+def files_in(path: Path, pattern: str | None = None) -> list[Path]:
+    """The file itself, or else the tables in a folder and below it, or the files that match, in order of name."""
     if not path.is_dir():
         if not path.exists():
             beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) and path.parent.is_dir() else []
@@ -34,11 +40,26 @@ def files_in(path: Path) -> list[Path]:
     for folder, folders, names in os.walk(path):
         folders[:] = [name for name in folders if not name.startswith((".", "__"))]
         found += [Path(folder, name) for name in names if not name.startswith((".", "~$"))]
-    for suffixes in _TABLES, _MAYBE_TABLES:
-        if files := [file for file in found if _suffix(file) in suffixes]:
-            limits.check_bytes(path, sum(file.stat().st_size for file in files if file.exists()))
-            return sorted(files, key=lambda file: (natural(str(file.with_suffix(""))), file))
-    raise InputError(f"the folder {path} has no CSV, TSV, Parquet or NPZ file")
+    if pattern:
+        options = [[file for file in found if wildcards(file, pattern) is not None]]
+    else:
+        options = [[file for file in found if _suffix(file) in suffixes] for suffixes in _SUFFIXES]
+    for files in filter(None, options):
+        limits.check_bytes(path, sum(file.stat().st_size for file in files if file.exists()))
+        return sorted(files, key=lambda file: (natural(str(file.with_suffix(""))), file))
+    if pattern:
+        hint = nearest(pattern, [file.name for file in found])
+        raise InputError(f"the folder {path} has no file like {shown(pattern)}.{hint}")
+    raise InputError(f"the folder {path} has no {KINDS} file")
+
+
+def wildcards(file: Path, pattern: str) -> tuple[str, ...] | None:
+    """If the end of its path matches: the folder before that, and what each run of * and ? stands for."""
+    parts = re.split(r"([*?]+)", pattern.replace("\\", "/").removeprefix("./").replace("**/", ""))
+    parts[::2] = map(re.escape, parts[::2])
+    parts[1::2] = (f"([^/]{{{run.count('?')}{',' * ('*' in run)}}})" for run in parts[1::2])
+    found = re.fullmatch(f"(.*/|){''.join(parts)}", file.as_posix(), re.IGNORECASE)
+    return found.groups() if found else None
 
 
 def _suffix(file: Path) -> str:
@@ -47,12 +68,22 @@ def _suffix(file: Path) -> str:
 
 def open_files(files: list[Path], problem: Problem) -> Iterator[Source]:
     for file in files:
-        if first_bytes(file).startswith(b"PAR1") or _suffix(file) in (".parquet", ".pq"):
+        start, suffix = first_bytes(file), _suffix(file)
+        if start.startswith(b"PAR1") or suffix in (".parquet", ".pq"):
             yield Parquet(file)
-        elif _suffix(file) == ".npz":
+        elif suffix == ".npz":
             yield read_npz(file)
+        elif start.startswith(b"PK") and suffix in (".xlsx", ".xlsm"):
+            yield read_workbook(file, problem.columns)
         else:
-            yield Delimited(file, problem.columns, problem.encoding)
+            data, guess = read_text(file, problem.encoding, problem.columns)
+            if suffix == ".gpx" or is_gpx(data):
+                yield GPX(file, data)
+            elif suffix == ".nmea" or is_nmea(data):
+                yield NMEA(file, data)
+            else:
+                remark = f"{file.name} is not UTF-8 and was read as {guess}; `encoding` sets another."
+                yield Delimited(file, data, problem.columns, [remark] * bool(guess))
 
 
 def read_sheet(
@@ -60,14 +91,15 @@ def read_sheet(
 ) -> tuple[Sheet, Problem]:
     """The problem comes back as the first source makes it. Keys that are `optional` are dropped if it lacks them."""
     sheets: list[Sheet] = []
-    rows = 0
+    rows, numbered = 0, False
     for source in sources:
         if not sheets:
+            numbered = not problem.first_column and any(_is_by_number(name, source) for name in problem.columns)
             problem = _adapted(problem, source, optional)
             if truth:
                 problem.state_space()  # its mistakes need not wait for the cells
             else:
-                grouped = problem.group and find(problem.group, source.header, source.name) is not None
+                grouped = problem.group and _index(problem.group, source, problem) is not None
                 problem = replace(problem, truth=(), split=None, group=problem.group if grouped else None)
         sheets.append(Sheet.of(source, _columns(source, problem)))
         rows += len(sheets[-1].rows)
@@ -76,6 +108,8 @@ def read_sheet(
     if problem.track or problem.time:  # or else an empty row is a step without a measurement
         sheet = _without_empty_rows(sheet)
     sheet = _without_headings(sheet, problem)
+    if numbered:
+        sheet.remarks.append(f"Column numbers count from {problem.first_column} (`first_column`).")
     if not len(sheet.rows):
         raise InputError(f"{sheet.files[0]} has a header but no rows")
     return sheet, problem
@@ -86,20 +120,40 @@ def _adapted(problem: Problem, source: Source, optional: tuple[str, ...]) -> Pro
         problem = replace(problem, track=problem.track or ("track" if source.implies_tracks else None))
         columns = {key: source.spelled_out(getattr(problem, key)) for key in ("truth", "observed", "inputs", "held")}
         problem = replace(problem, **columns)  # type: ignore[arg-type]
+    numbers = [int(name) for name in problem.columns if _is_by_number(name, source)]
+    if numbers and not problem.first_column:  # the last column's number leaves no doubt
+        from_one = not source.is_named and min(numbers) > 0 and max(numbers) == len(source.header)
+        problem = replace(problem, first_column=str(int(from_one)))
     # A column that the problem does not explain may be the absent one under another name.
     if {key(name) for name in source.header} <= {"", *map(key, problem.columns)}:
         for name in optional:
-            if getattr(problem, name) and find(getattr(problem, name), source.header, source.name) is None:
+            if getattr(problem, name) and _index(getattr(problem, name), source, problem) is None:
                 problem = replace(problem, **{name: None})  # type: ignore[arg-type]
     return problem
 
 
+def _is_by_number(name: str, source: Source) -> bool:
+    return bool(re.fullmatch("[0-9]{1,6}", name)) and not (source.is_named and key(name) in map(key, source.header))
+
+
+def _index(name: str, source: Source, problem: Problem) -> int | None:
+    if not _is_by_number(name, source):
+        return find(name, source.header, source.name)
+    index = int(name) - int(problem.first_column or 0)
+    return index if 0 <= index < len(source.header) else None
+
+
 def _columns(source: Source, problem: Problem) -> dict[str, int]:
-    found = {name: find(name, source.header, source.name) for name in problem.columns}
+    found = {name: _index(name, source, problem) for name in problem.columns}
     columns: dict[str, int] = {}
     for name, index in found.items():
-        if index is None and source.separator and source.header[0] == "1":
-            raise InputError(f"{source.name} has no header row to name the column {shown(name)}")
+        if index is None and _is_by_number(name, source):
+            count = f"{len(source.header)} columns, which count from {problem.first_column or 0}"
+            raise InputError(f"{source.name} has no column {name}: it has {count}")
+        if index is None and not source.is_named:
+            raise InputError(
+                f"{source.name} has no header row to name the column {shown(name)}: give its number, from 0"
+            )
         if index is None:
             free = [other for i, other in enumerate(source.header) if i not in found.values()]
             hint = nearest(name, free)
@@ -128,7 +182,7 @@ def _without_headings(sheet: Sheet, problem: Problem) -> Sheet:
     for word in pc.unique(text.filter(wordy))[:100].to_pylist():
         if is_missing(word, problem.missing):
             wordy &= pc.not_equal(text, word).to_numpy()
-    measured = [name for name in (problem.time, *problem.truth, *problem.observed, *problem.inputs) if name]
+    measured = [name for name in (problem.time, *problem.measured) if name]
     for row in np.flatnonzero(wordy).tolist():
         cells = {name: str(sheet.columns[name][row].as_py()) for name in measured}
         on_top = row == 0 or sheet.file_of_row[row - 1] != sheet.file_of_row[row] or not keep[row - 1]

@@ -53,6 +53,7 @@ class StateSpace:
         problem = self.problem
         F, H = _matrices(problem, len(self.names), 1.0 if per_step else step)
         truth = dict(zip(self.given, problem.truth, strict=True))
+        is_geodetic = problem.geodetic and {*problem.geodetic} <= {*problem.observed}
         return System(
             *(as_matrix(F), as_matrix(H), self.score),
             dt=step,
@@ -61,6 +62,7 @@ class StateSpace:
             state_periods=_periods(problem, [(name, truth.get(i, name)) for i, name in enumerate(self.names)]),
             measurement_periods=_periods(problem, [(name,) for name in problem.observed]),
             input_periods=_periods(problem, [(name,) for name in problem.inputs]),
+            geodetic=tuple(map(problem.observed.index, problem.geodetic)) if is_geodetic else (),
         )
 
 
@@ -74,10 +76,10 @@ def build_state_space(problem: "Problem") -> StateSpace:
     if k > limits.STATE:
         raise InputError(f"there are {k} inputs, but the limit is {limits.STATE}")
     _check_sizes(problem, n)
-    F, _ = _matrices(problem, n, 1.0)
+    F, H = _matrices(problem, n, 1.0)
     traced_model(problem.model, n, m, k)
     roots, rates = _chains(F)
-    if problem.state or "motion" in functions:
+    if problem.state or "motion" in functions or not truth:
         given = list(range(len(truth)))
     elif len(roots) <= len(truth) <= n:
         given = list(range(n)) if len(truth) == n else [*roots, *rates.values()][: len(truth)]
@@ -88,14 +90,17 @@ def build_state_space(problem: "Problem") -> StateSpace:
             "If some components have no truth, name them all under `state`."
         )
     rates = {} if "motion" in functions else rates  # what moves a component there may be no rate, such as a bias
-    names = list(problem.state) or state_names(F * bool(rates), dict(zip(given, truth, strict=True)))
+    known = dict(zip(given, truth, strict=True)) or read_directly(H, problem.observed)
+    names = list(problem.state) or state_names(F * bool(rates), known)
     space = StateSpace(problem, names, given, rates, tuple(_component(item, names) for item in problem.score))
     if len(set(space.score)) < len(space.score):
         raise InputError("score names a component twice")
-    if lacking := sorted({*space.score} & {*space.hidden}):
+    if truth and (lacking := sorted({*space.score} & {*space.hidden})):
         raise InputError(f"score has {names[lacking[0]]}, which has no truth")
     periods = _checked_angles(space)
-    positions = [i for i in roots if i in given] or given
+    if any(i >= n or H[i].tolist() != np.eye(n)[i].tolist() for i in space.system(1.0).geodetic):
+        raise InputError("geodetic needs the latitude and the longitude in the same places of observed and the state")
+    positions = [i for i in roots if i in known] or given or roots
     score = space.score or [i for i in positions if not periods[i]] or positions  # a distance has no room for an angle
     return StateSpace(problem, names, given, rates, tuple(score))
 
@@ -106,11 +111,14 @@ def _size(problem: "Problem") -> int:
         return len(problem.state)
     if isinstance(motion, dict):
         return len(motion["F"]) if "F" in motion else len(motion["H"][0])
-    if {"start", "motion"} <= {*functions}:
+    if "start" in functions and ("motion" in functions or ("sensor" in functions and not problem.truth)):
         return start_size(problem.model, m, len(problem.inputs))
     order, columns = ORDERS.get(motion, 1), len(problem.truth)
     if motion and "sensor" not in functions:
         return order * m
+    if not columns and "sensor" in functions:
+        raise InputError("without truth, a model's `sensor` needs its `start`, or the components' names under `state`")
+    columns = columns or m
     return columns if columns > 3 and columns % order == 0 else order * columns  # no position has over three axes
 
 
@@ -150,7 +158,7 @@ def _check_sizes(problem: "Problem", n: int) -> None:
 def _dimensions(problem: "Problem", n: int) -> int:
     """Of a named motion's positions."""
     if "sensor" in defined_functions(problem.model):
-        return min(len(problem.truth), n // ORDERS[str(problem.motion)])
+        return min(len(problem.truth) or 3, n // ORDERS[str(problem.motion)])
     return len(problem.observed)
 
 
@@ -192,6 +200,13 @@ def _checked_angles(space: StateSpace) -> Sequence[float]:
                 f"{name} measures {space.names[row.argmax()]}, so list both under radians, or both under degrees"
             )
     return periods
+
+
+def read_directly(H: np.ndarray, observed: Sequence[str]) -> dict[int, str]:
+    """For each component that a channel reads as it is, that channel's name, unless it is a number."""
+    unit = np.eye(H.shape[1]).tolist()
+    names = {unit.index(row): name for row, name in zip(H.tolist(), observed, strict=True) if row in unit}
+    return {i: f"state_{i}" if name.isdecimal() else name for i, name in names.items()}
 
 
 def state_names(F: np.ndarray, known: dict[int, str]) -> list[str]:

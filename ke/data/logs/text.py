@@ -18,8 +18,8 @@ from ke.errors import InputError
 
 _PACKED: dict[bytes, Callable] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a ZIP archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"PK\x03\x04": "a ZIP archive, or a workbook that is not .xlsx",
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook",
     b"\x89HDF": "an HDF5 file",
     b"MATLAB ": "a MATLAB file",
     b"\x93NUMPY": "one NumPy array without names",

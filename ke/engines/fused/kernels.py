@@ -47,7 +47,7 @@ class Kernels:
         after, flags = lower(graph, self.tape, shared | row | carry)
         self.tape.longest = math.inf  # the kernels add a few times as much again
         outputs, later_flags = lower(loss, self.tape, shared | row | after)
-        self._running, self._loss, self._flags = int(row["is running"]), int(outputs["loss"]), flags + later_flags
+        self._running, (self._loss,), self._flags = int(row["is running"]), _flat(outputs), flags + later_flags
         self._parameters, self._before, self._after = _flat(shared), _flat(carry), _flat(after)
         self._forward: Kernel | None = None
         self._backward: dict[bool, Kernel] = {}

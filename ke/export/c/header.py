@@ -5,6 +5,9 @@ import hashlib
 import math
 import re
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ke.errors import Refused
 from ke.export.c import syntax
@@ -14,8 +17,11 @@ from ke.export.listing import Listing, step_listings
 from ke.export.sample import Sample
 from ke.export.text import prose, render, source_lines
 from ke.export.writer import RESULTS
+from ke.filters import geodetic
 from ke.filters.fitted import Fitted
-from ke.filters.tracing import Conditions
+from ke.filters.tracing import Conditions, trace_definition
+from ke.language.arrays import Array, Kind
+from ke.language.trace import given
 
 _FOLDER = Path(__file__).parent
 _MOST_STACK = 4000  # kB; half of what a program usually has
@@ -30,6 +36,7 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
     notes = _notes(sample, listings["step_usual"], system.kinematic and not timed)
     others = ["start", "correct", "given_out", "taken_in", "pushed_back" if fitted.task == "se" else "begin"]
     listings |= {name: Listing.of(fitted, name, Conditions("any", timed)) for name in others}
+    listings |= {name: _conversion(name, system.n) for name in ("metres", "degrees") if system.geodetic}
     failures: list[str] = []
     functions = [Function(listing, prefix, function, failures) for function, listing in listings.items()]
     side = max(system.n, system.m)
@@ -47,6 +54,7 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
         timed=timed,
         second=bool(fitted.second),
         k=system.k,
+        places=tuple(map(int, system.geodetic)),
         constants=len(values["model"]),
         functions=[function.text for function in functions],
     )
@@ -79,6 +87,15 @@ def c_header(fitted: Fitted, about: list[str], name: str) -> tuple[str, list[str
         tracker=tracker,
     )
     return text, [f"Its functions are {prefix}_reset, {prefix}_step, {prefix}_predict and {prefix}_update.", *notes]
+
+
+def _conversion(name: str, n: int) -> Listing:
+    """It takes and gives the two coordinates as the start of a belief's x."""
+
+    def padded(coordinates: Any) -> dict[str, Any]:
+        return {"x": Array.of(np.resize(coordinates.refs, n), Kind.FLOAT)}
+
+    return Listing(trace_definition(geodetic, name, lambda: [given("x", (n,)), given("origin", (2,))], padded))
 
 
 def _numbered(source: str) -> list[str]:

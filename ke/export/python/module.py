@@ -16,7 +16,7 @@ from ke.export.python.embedding import embedded, needs_scipy, postpones_annotati
 from ke.export.python.translation import STAND_INS, Translation
 from ke.export.sample import Sample
 from ke.export.text import printable, prose, render, source_lines
-from ke.filters import protocol, tracker
+from ke.filters import geodetic, protocol, tracker
 from ke.filters.fitted import Fitted
 from ke.filters.model import MEASURED, SIGNATURES
 from ke.filters.parameters import second_size
@@ -58,6 +58,8 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         stand_ins=_stand_ins(list(model.values())),
         protocol=_definitions(protocol),
         tracker=_definitions(tracker),
+        geodetic=system.geodetic and _definitions(geodetic),
+        places=tuple(map(int, system.geodetic)),
         measurements=literals.array(sample.measurements),
         sample_inputs=system.k and literals.array(sample.inputs),
         estimate=literals.array(sample.estimate),

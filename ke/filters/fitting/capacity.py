@@ -42,7 +42,10 @@ def levels(capacity: Capacity, dataset: Dataset) -> Tensor | None:
         channels = np.where(reads.sum(1) == 1, state[reads.argmax(1)], channels)
     elif capacity == Capacity.MATRICES:
         state, channels = np.full(n, -1), np.zeros(m, int)
-    state = np.where(dataset.tracks.has_truth.any(0).numpy(), state, n + np.arange(n))
+    known = dataset.tracks.has_truth.any(0).numpy()
+    if system.by_likelihood:
+        known = np.isin(np.arange(n), np.concatenate(system.derivatives()))
+    state = np.where(known, state, n + np.arange(n))
     return torch.from_numpy(np.concatenate([3 * state, 3 * channels + 1, 3 * state + 2]))
 
 

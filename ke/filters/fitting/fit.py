@@ -34,6 +34,7 @@ def fit(
     patience: int,
     capacity: Capacity = Capacity.FULL,
     ends: Callable[[list[float], int], bool] | None = None,
+    keeps_model: bool = False,
 ) -> tuple[Parameters, Tensor]:
     """Raises Refused if the filter fails at its start. `ends` may stop it, from the losses and the passes so far."""
     if not is_regular(parameters):
@@ -41,7 +42,8 @@ def fit(
     with torch.inference_mode(False), torch.enable_grad():
         factors = Factors(parameters, dataset.system, constants, runner.ceilings)
         optimizer, loss = BFGS(factors.vector, tolerance, patience), _Loss(runner, dataset, factors)
-        loss.start(optimizer, factors.directions(levels(capacity, dataset)))
+        directions = factors.directions(levels(capacity, dataset))  # those of the model come last
+        loss.start(optimizer, directions[:, : directions.shape[1] - keeps_model * len(parameters.model)])
         _descend(optimizer, loss, iterations, ends)
         parameters, constants = factors()
     return parameters.detach(), constants.detach()

@@ -164,10 +164,9 @@ def test_a_mistake_leaves_no_run_folder(tmp_path, capsys):
     assert capsys.readouterr().err.count("\n") == 1 and not (tmp_path / "run").exists()
 
 
-def test_a_path_without_a_benchmark_is_pointed_to_custom(tmp_path, capsys):
-    with pytest.raises(SystemExit, match="2"):
-        main(["fit", *save(tmp_path, simulated())[2:]])
-    assert "needs a --benchmark, which is custom" in capsys.readouterr().err
+def test_a_path_without_a_benchmark_is_a_log_of_ones_own(tmp_path, capsys):
+    main(["fit", "--method", "kf", "--out", str(tmp_path / "run"), *save(tmp_path, simulated())[2:]])
+    assert "custom, nsp, test split" in capsys.readouterr().out
 
 
 def test_the_segway_log(shared):

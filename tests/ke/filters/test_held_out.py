@@ -68,7 +68,10 @@ def test_no_fold_is_fitted_on_its_own_groups_and_each_row_is_scored_once():
     assert len(held_out.folds) == 3
     for fold in held_out.folds:
         assert {*fold.own.tracks.groups.tolist()} ^ {*fold.rest.tracks.groups.tolist()} == {0, 1, 2, 3, 4, 7}
-    found = held_out.errors(Dataset.latest_measurements, lambda _: lambda data: data.tracks.states + 2)
+    found = held_out.errors(
+        lambda data: data.squared_errors(data.latest_measurements()),
+        lambda _: lambda data: data.squared_errors(data.tracks.states + 2),
+    )
     np.testing.assert_allclose(found[:5], 4 * 6 * 19)
     assert found[5] == pytest.approx(
         held_out.validation.squared_errors(held_out.validation.latest_measurements()).sum()

@@ -45,7 +45,7 @@ FILES = {
     "row 5, column gps_y: '3.4e38' .*`missing`": with_row("run 0,3,1,2,3,3.4e38"),
     "row 5, column t: an empty cell is no time": with_row("run 0,,1,2,3,4"),
     "row 5, column run: an empty cell names no track": with_row(",3,1,2,3,4"),
-    "row 5, column t: '2' is also the time of row 4.*'run 0'": with_row("run 0,2,1,2,3,4"),
+    "row 5, column t: '2' is also the time of row 4.*'run 0'": LOG.replace({"t": {3: 2}}).to_csv(index=False),
     "row 5: 7 cells, but the table has 6 columns. A decimal comma": with_row("run 0,3,1,5,2,3,4"),
     "row 2: 10 cells": LOG.to_csv(index=False, decimal=",").replace('"', ""),
     "row 301: 3 cells.*cut off": with_row("run 9,29,1", 301),
@@ -137,7 +137,7 @@ def test_what_is_probably_wrong_gets_a_warning(log, changes, warning):
 
 def test_in_paths_and_arrays(tmp_path):
     refused(Custom(), "needs --data.path")
-    refused(Custom("log.csv"), "needs --data.problem")
+    refused(Custom("log.csv"), "there is no file")
     refused(Custom(tmp_path, PROBLEM), "has no CSV")
     np.savez(tmp_path / "log.npz", **{name: LOG[name].to_numpy(object) for name in LOG})
     refused(Custom(tmp_path / "log.npz", PROBLEM), "no Python objects")
