@@ -112,6 +112,7 @@ def _clues(problem: Problem) -> list[str]:
     for channel, i, gain in clues.errors:
         lines.append(f"z[{channel}] reads too much by {gain:.3g}{f' times u[{i}]' * (i is not None)}.")
     lines += [f"The measurements are late by {clues.delay:.3g} in time."] * bool(clues.delay)
+    lines += [f"The measurements are rounded to steps of {clues.rounding:.3g}."] * bool(clues.rounding)
     if clues.polar:
         angles = " and ".join(f"{angle:.2g}" for angle in clues.polar[1:])
         lines.append(

@@ -25,6 +25,7 @@ class Clues:
     moving: tuple[int, ...] = ()  # the inputs that the model's motion depends on
     corrections: tuple[Correction, ...] = ()
     priors: tuple[Prior, ...] = ()
+    rounding: float = 0.0  # the step of the measurements' values, if that is coarse
 
 
 def clues_in(dataset: Dataset) -> Clues:
@@ -34,5 +35,6 @@ def clues_in(dataset: Dataset) -> Clues:
         scalings = noise.of_sensor(table, residuals) + noise.scalings(table, "Q", motion.kicks(table))
         moving, polar = motion.moving(table), sensor.polar(table, residuals)
         drives, corrections = motion.drives(table), motion.corrections(table, moving)
-        return Clues(errors, delay, polar, scalings, drives, moving, corrections, sensor.priors(table))
+        priors, rounding = sensor.priors(table), sensor.rounding(table)
+        return Clues(errors, delay, polar, scalings, drives, moving, corrections, priors, rounding)
     return Clues()

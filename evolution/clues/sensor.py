@@ -50,6 +50,19 @@ def terms(table: Table) -> tuple[tuple[Error, ...], float, np.ndarray]:
     return tuple(found), float(np.mean(delays or 0)), np.column_stack(residuals)
 
 
+def rounding(table: Table) -> float:
+    """The step that every channel moves by, if it is about as large as their jitter. Zero otherwise."""
+    moves = np.diff(table.dataset.tracks.observations.cpu().numpy(), axis=0, prepend=np.nan)
+    moves[table.time == 0] = np.nan
+    bends = np.abs(np.diff(moves, axis=0))
+    moves, bends = np.abs(moves[moves != 0]), bends[np.isfinite(bends)]
+    if np.isfinite(moves).sum() < FEWEST or not len(bends):
+        return 0.0
+    step = float(np.nanmin(moves))
+    is_on_grid = not (np.abs(moves / step - np.rint(moves / step)) > 1e-3).any()
+    return step if is_on_grid and np.median(bends) <= 2 * step else 0.0
+
+
 def polar(table: Table, errors: np.ndarray) -> tuple[float, ...]:
     rows, count = channels_of(table.system, table.position), len(table.position)
     if table.system.floating or -1 in rows or count not in (2, 3):

@@ -45,5 +45,6 @@ class Forecasts:
 
 
 def _correlation(values: Tensor, track: Tensor, lag: int) -> float:
-    products = (values[lag:] * values[:-lag])[track[lag:] == track[:-lag]]
-    return (products.mean() / values.square().mean()).nan_to_num().item()
+    same = track[lag:] == track[:-lag]
+    earlier, later = values[:-lag][same], values[lag:][same]
+    return (earlier @ later / (earlier.norm() * later.norm())).nan_to_num().item()

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from ke.filters import protocol
+from ke.filters import losses, protocol
 from ke.filters.contract import MEMORY_SIZE, Approximate
 from ke.filters.model import MEASURED, SIGNATURES
 from ke.filters.parameters import Second, second_size
@@ -132,7 +132,7 @@ def trace_definition(module: ModuleType, function: str, arguments: Callable[[], 
 
 @functools.cache
 def protocol_source() -> str:
-    return inspect.getsource(protocol)
+    return inspect.getsource(protocol) + inspect.getsource(losses)
 
 
 def _definitions(text: str) -> ast.Module:

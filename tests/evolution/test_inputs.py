@@ -77,6 +77,13 @@ def test_a_wheel_that_is_too_large_is_found_although_its_slips_have_far_more_var
     assert correction.inputs == (0,) and correction.value == pytest.approx(1 / 1.07, abs=0.02)
 
 
+@pytest.mark.parametrize(("step", "found"), [(0.5, 0.5), (0.01, 0)])
+def test_rounding_is_a_clue_where_it_is_as_large_as_the_noise(tmp_path, step, found):
+    rng = np.random.default_rng(0)
+    x = walks(rng, 0.02)
+    assert clues_in(train_split(tmp_path, x=x, z=step * np.rint(rng.normal(x, 0.1) / step))).rounding == found
+
+
 def test_a_prediction_is_not_promised_the_next_rows_input(tmp_path):
     assert not clues_of("throttle", tmp_path, "nsp").drives
 

@@ -119,7 +119,9 @@ def _dead_zone(cursor: Cursor) -> None:
     """A small innovation may be mere rounding of the measurement, so it counts less than a large one."""
     cursor, _ = _at(cursor, _R)
     y, miss = pick(cursor.rng, ((name, 1) for name in cursor.innovations())), nis(cursor)[1]
-    cursor.add(f"{y} = {y} * (1.05 - 0.5 / (1 + {cursor.between(0.1, 1)} * {miss}))")
+    step = cursor.problem.clues.rounding
+    size = f"({y} / {number(step)}) ** 2" if step else f"{cursor.between(0.1, 1)} * {miss}"
+    cursor.add(f"{y} = {y} * (1.05 - 0.5 / (1 + {size}))")
 
 
 def _coast(cursor: Cursor) -> None:
@@ -149,7 +151,7 @@ class Recipe(NamedTuple):
 RECIPES = {
     "distrust": Recipe(lambda c: distrust(*_at(c, _R)), lambda _: 1, r"R \* surprise"),
     "reset": Recipe(_reset, lambda _: 0.3, r"\blost = ", 0),
-    "dead zone": Recipe(_dead_zone, lambda _: 0.7, r"y = y \* \([\d.]+ - ", 0),
+    "dead zone": Recipe(_dead_zone, lambda p: 6 if p.clues.rounding else 0.7, r"y = y \* \([\d.]+ - ", 0),
     "coast": Recipe(_coast, lambda p: 1.5 * p.gaps, r"not seen", 0),
     "fade": Recipe(lambda c: fade(c.prediction(), c.state), lambda _: 0.3, r"x\[VEL\] \*=|speeding\(F, -"),
     "pull": Recipe(lambda c: pull(_at(c, _R)[0], c.state), lambda _: 0.4, r"P\[:, VEL\]"),

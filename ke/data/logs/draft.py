@@ -80,7 +80,9 @@ class _Columns:
     def __init__(self, source: Source) -> None:
         names = {name.strip(): i for i, name in enumerate(source.header[:_COLUMNS]) if name.strip()}
         sheet = Sheet.of(source, names)
-        self._sheet, self._is_named = sheet.where(np.arange(len(sheet.rows)) < _ROWS), source.is_named
+        rows = np.arange(len(sheet.rows))
+        self._sheet = sheet.where((rows < _ROWS) & ((rows > 0) | (len(rows) < 3)))  # the first may hold units
+        self._is_named = source.is_named
         self._numbers: dict[str, np.ndarray] = {}
         for name in names:
             with contextlib.suppress(InputError):

@@ -16,7 +16,6 @@ from ke.data.logs.steps import CLOSE
 from ke.errors import InputError
 
 _HOLE = 2.5  # times the truth's usual spacing, so one dropped row is bridged and two are not
-_HINT = "If measurements and truth are in two files, name those under readings_file and truth_file."
 
 
 def is_named_truth(name: str) -> bool:
@@ -25,11 +24,15 @@ def is_named_truth(name: str) -> bool:
 
 def check_unpaired(files: list[Path], problem: Problem) -> None:
     """Refuses a folder of measurements beside their truth, where each file would be a track and its own truth."""
-    truths = [file for file in files if is_named_truth(file.stem)]
-    if 0 < 2 * len(truths) == len(files) and not problem.readings_file:
-        headers = [{*map(key, source.header)} for source in open_files(truths[:1], problem)]
-        if problem.truth in ((), problem.observed) or not {*map(key, problem.observed)} <= headers[0]:
-            raise InputError(f"{truths[0]} looks like the truth of the file beside it. {_HINT}")
+    folders = {file.parent for file in files if not is_named_truth(file.stem)}
+    truths = [file for file in files if is_named_truth(file.stem) and file.parent in folders]
+    if truths and not problem.readings_file:
+        header = {*map(key, next(open_files(truths, problem)).header)}
+        if problem.truth in ((), problem.observed) or not {*map(key, problem.observed)} <= header:
+            raise InputError(
+                f"{truths[0]} looks like the truth of a file beside it: name the two under readings_file and "
+                f"truth_file. If it holds measurements too, add `readings_file: '*{truths[0].suffix}'`."
+            )
 
 
 def with_truth(log: Log, folder: Path) -> Log:

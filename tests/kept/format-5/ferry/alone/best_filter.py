@@ -1,6 +1,7 @@
 # Found by symbolic for custom, se.
 # It goes with the Q, R and P0 in checkpoints/best.ckpt.
 import numpy as np
+
 from ke.structures import stretch, transformed
 
 POS, VEL = slice(0, 2), slice(2, 4)
