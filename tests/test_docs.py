@@ -20,7 +20,7 @@ COMMANDS = re.findall(r"^ *(?:\.venv/bin/)?python train\.py(.*)$", TEXT, re.MULT
 
 @pytest.mark.parametrize("line", sorted(set(COMMANDS)))
 def test_a_command_parses(line, capsys):
-    words = shlex.split(line, comments=True)
+    words = shlex.split(line.partition(" > ")[0], comments=True)
     short, _ = parse(words)
     if short.command == "fit" and not short.ckpt_path:
         with pytest.raises(SystemExit) as stop:

@@ -129,6 +129,7 @@ class _CLI(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         # Bad data must stop the run before it leaves a folder behind.
         self.datamodule.follow(self._checkpoint)
+        self.datamodule.serve(self.model)
         self.datamodule.check_task(self.model.task)
         if self._checkpoint and vars(self._short).get("seed") is not None:
             self.model.check_seed(self._short.seed, self._checkpoint)

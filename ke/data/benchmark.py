@@ -26,6 +26,7 @@ class Method:
     """What a benchmark must know of the module that it feeds."""
 
     steps_per_epoch = 1  # how often an epoch is given the training split
+    needs_truth = False  # or else it can go by the likelihood
 
 
 class Benchmark(SafeLoading, LightningDataModule):
@@ -47,6 +48,9 @@ class Benchmark(SafeLoading, LightningDataModule):
 
     def follow(self, checkpoint: dict[str, Any] | None) -> None:
         """From now on, reads its data as the version did that wrote the checkpoint."""
+
+    def serve(self, method: Method) -> None:
+        """From now on, lays its data out as that method needs."""
 
     def check_task(self, task: Task) -> None:
         if task not in self.tasks:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ke.data.benchmark import Benchmark, Splits
+from ke.data.benchmark import Benchmark, Method, Splits
 from ke.data.logs.arrays import Arrays, as_columns
 from ke.data.logs.description import describe
 from ke.data.logs.draft import own_problem
@@ -44,6 +44,7 @@ class Custom(Benchmark):
         self.path, self._given = path, problem
         self._table: Arrays | None = None
         self._is_early = False  # whether it is read as before format 5
+        self._needs_truth = False
         # A checkpoint holds plain values only. `load` adds the problem itself, so that its file is not needed again.
         self.save_hyperparameters({"path": path and str(path), "problem": None}, logger=False)
 
@@ -108,9 +109,13 @@ class Custom(Benchmark):
         if checkpoint and is_early(checkpoint.get("Custom")) and not self._is_early:
             self._is_early, self._splits = True, None
 
+    def serve(self, method: Method) -> None:
+        if method.needs_truth and not self._needs_truth:
+            self._needs_truth, self._splits = True, None
+
     def load(self) -> Splits:
         log = settled(self._read(as_before_format_5(self.problem) if self._is_early else self.problem))
-        data = prepare(log, needs_truth=self._is_early)
+        data = prepare(log, needs_truth=self._is_early or self._needs_truth)
         train, validation, test = (rows.as_tracks() for rows in data.splits)
         self._system, self._description = data.system.facing(train, validation, test), describe(log, data)
         self.hparams["problem"] = self.problem.to_dict()

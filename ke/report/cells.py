@@ -62,7 +62,7 @@ class Cell:
         """The table's rows. A baseline that is equal in several runs appears once; other repeats name their folder."""
         found: dict[tuple[str, str], tuple[str, Run]] = {}
         for run in sorted(self.runs, key=lambda run: not run.evidence):
-            for method, row in run.results["rows"].items():
+            for method, row in run.rows.items():
                 shared = method in (*PLAIN, *TEXTBOOK_ROWS) and "refused" not in row
                 found.setdefault((method, f"{row[run.measure.lower()]:.6g}" if shared else run.name), (method, run))
         counts = Counter(method for method, _ in found)
@@ -96,7 +96,7 @@ def cells_of(runs: list[Run]) -> list[Cell]:
     for run in runs:
         results, size = run.results, run.evidence.get("train_tracks", 0)
         benchmark, fitted_on = results["benchmark"], results.get("fitted_on", results["benchmark"])
-        tested = f"{Entry('', min(results['rows'], key=rank), run).rmse:.9g}"
+        tested = f"{Entry('', min(run.rows, key=rank), run).rmse:.9g}"
         grouped[benchmark, results["task"], fitted_on, size if fitted_on == benchmark else 0, tested].append(run)
     order = sorted(grouped, key=lambda key: (key[0], key[1] != "se", *key[2:]))
     return [Cell(*key, grouped[key]) for key in order]

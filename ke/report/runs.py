@@ -24,6 +24,13 @@ class Run:
         """What its rows are ranked by. In lower case, it is the key of that figure."""
         return "score" if is_by_likelihood(self.results) else "RMSE"
 
+    @property
+    def rows(self) -> dict[str, Any]:
+        """Without `obs` where that has no score."""
+        return {
+            name: row for name, row in self.results["rows"].items() if row.keys() & {self.measure.lower(), "refused"}
+        }
+
 
 def read_runs(paths: list[Path]) -> list[Run]:
     """Each path is a run folder, or a folder with run folders somewhere in it."""

@@ -37,7 +37,6 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
     method: str
     resumes_mid_epoch = False  # whether to save after each step too, which is for steps that take long
-    needs_truth = False  # or else it can go by the likelihood
     writes_report = False  # whether a run ends with report.html
     _read_checkpoint = staticmethod(checkpoints.read_checkpoint)
 
@@ -72,9 +71,10 @@ class FilterModule(SafeLoading, Method, LightningModule):
         return self.filters["kf"].system
 
     def setup(self, stage: str) -> None:
+        self.benchmark.serve(self)
         self.benchmark.check_task(self.task)
         if self.needs_truth and self.benchmark.system.by_likelihood:
-            raise InputError(f"{self.method} needs truth on more rows than this log has: use okf, robust, imm or oke")
+            raise InputError(f"{self.method} needs truth, which this log lacks: use okf, robust, imm or oke")
         self._datasets, self._held_out = {}, None
         if stage != "fit":
             return

@@ -49,9 +49,11 @@ def scores(
     units, are_logs = units_of(dataset), dataset.system.by_likelihood
     rows: dict[str, Row] = {}
     losses: dict[str, Tensor] = {}
-    for name, outcome in (
-        outcomes if are_logs else {"obs": Estimates(dataset.latest_measurements()), **outcomes}
-    ).items():
+    if not are_logs:
+        outcomes = {"obs": Estimates(dataset.latest_measurements()), **outcomes}
+    elif obs := _by_little_truth(dataset, dataset.latest_measurements()):
+        rows["obs"] = obs
+    for name, outcome in outcomes.items():
         try:
             if isinstance(outcome, Refused):
                 raise outcome
@@ -81,9 +83,15 @@ def _by_truth(dataset: Dataset, estimates: Estimates, units: Tensor) -> tuple[Ro
 
 
 def _by_likelihood(dataset: Dataset, estimates: Estimates, units: Tensor, fitted: Fitted) -> tuple[Row, Tensor]:
-    forecasts, error = Forecasts(dataset, fitted.parameters, estimates), dataset.squared_errors(estimates.x).nanmean()
+    forecasts = Forecasts(dataset, fitted.parameters, estimates)
     row = summarize_logs(forecasts.losses, units) | forecasts.summary()
-    return row | ({} if error.isnan() else {"rmse": error.sqrt().item()}), forecasts.losses
+    return row | _by_little_truth(dataset, estimates.x), forecasts.losses
+
+
+def _by_little_truth(dataset: Dataset, x: Tensor) -> Row:
+    errors = dataset.squared_errors(x)
+    errors = errors[~errors.isnan()]
+    return {"rmse": errors.mean().sqrt().item(), "mean_error": errors.sqrt().mean().item()} if len(errors) else {}
 
 
 def is_by_likelihood(results: dict[str, Any]) -> bool:

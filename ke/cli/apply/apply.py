@@ -1,5 +1,6 @@
 """From a file of measurements to a file of estimates."""
 
+import contextlib
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -38,7 +39,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     own = saved_problem(saved) if saved else None
     problem = read_problem(problem_file, ("observed",)) if problem_file else own
     problem = as_before_format_5(problem) if problem and is_early(saved) else problem
-    files = readings_in(measurements, problem) if problem else files_in(measurements)
+    files = _files(measurements, problem, not problem_file)
     _check_out(out, measurements, files)
     log = _read(files, problem, system, not problem_file)
     names = own.state_space().names if own else names_by_channel(system, log.problem.observed)
@@ -66,6 +67,14 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     if negative := (~(variances >= 0) & ~np.isnan(x)).sum():
         lines.append(f"{negative} standard deviations are empty, as the filter's variance was negative.")
     return "\n".join(lines)
+
+
+def _files(path: Path, problem: Problem | None, lenient: bool) -> list[Path]:
+    """New logs need not be named as those of the fit were."""
+    with contextlib.suppress(*[InputError] * lenient):
+        if problem:
+            return readings_in(path, problem)
+    return files_in(path)
 
 
 def _check_out(out: Path, measurements: Path, inputs: list[Path]) -> None:

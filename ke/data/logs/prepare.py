@@ -22,7 +22,7 @@ from ke.filters.system import Scoring, System
 from ke.filters.without_truth import for_likelihood
 
 _PLAIN_STEPS = 1e-3, 100  # beyond these, variances of positions and of rates are too many digits apart to fit
-_LITTLE, _ENOUGH = 0.08, 1000  # truth on less than this share of the rows, and on fewer, is too little by itself
+_LITTLE, _ENOUGH = 0.08, 300  # truth on less than this share of the rows, and on fewer, is too little by itself
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ def prepare(log: Log, needs_truth: bool = False) -> Prepared:
         rows = log.in_equal_steps(rows, step)
     remarks += check_columns(log, rows, space, system)
 
-    system = replace(system, scoring="truth" if needs_truth and space.given else _scoring(rows, space))
+    if not (needs_truth and space.given):
+        system = replace(system, scoring=_scoring(rows, space, bool(log.problem.split)))
     truth = np.full((len(log.row_of_cell) + 1, len(space.given)), np.nan)  # by cell, where the last is for none
     truth[rows.cell] = rows.truth
     if system.by_likelihood:  # then the truth decides neither what is kept nor how it is split
@@ -117,9 +118,11 @@ def _centres(train: Rows, system: System) -> tuple[float, ...]:
     return tuple(period / 2 * float((truth > period / 2).any() and not (truth < 0).any()) for truth, period in pairs)
 
 
-def _scoring(rows: Rows, space: StateSpace) -> Scoring:
-    known, measured = _scored(rows, space).sum(), _scored(replace(rows, truth=rows.truth[:, :0]), space).sum()
-    return "likelihood" if not space.given else "both" if known < min(_LITTLE * measured, _ENOUGH) else "truth"
+def _scoring(rows: Rows, space: StateSpace, is_split: bool) -> Scoring:
+    known, measured = _scored(rows, space), _scored(replace(rows, truth=rows.truth[:, :0]), space)
+    lacking = is_split and not all(known[rows.split == index].any() for index in np.unique(rows.split))
+    is_little = lacking or known.sum() < min(_LITTLE * measured.sum(), _ENOUGH)
+    return "likelihood" if not space.given else "both" if is_little else "truth"
 
 
 def _scored(rows: Rows, space: StateSpace) -> np.ndarray:

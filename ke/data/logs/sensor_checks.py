@@ -88,21 +88,23 @@ def _offset_and_delay(sensor: Sensor) -> list[str]:
             offsets |= {i: (fit.values[0], noise)} if has_offset else {}
             delays |= {i: fit.values[1]} if has_delay else {}
     faults, dt = [], sensor.data.system.dt
+    who = (
+        "With so little truth," if sensor.data.system.by_likelihood else "The search can remove it. For `kf` and `okf`,"
+    )
     if offsets:
         values, noises = np.array(list(offsets.values())).T
         faults.append(
             f"there is a constant offset of {figures(values)} in {sensor.channels(offsets)}, beside noise of "
-            f"{figures(noises)}. The search can remove it. For `kf` and `okf`, subtract it, or add `+ 0.0` to what "
-            "`sensor` returns in a `model`."
+            f"{figures(noises)}. {who} subtract it, or add `+ 0.0` to what `sensor` returns in a `model`."
         )
     if delays:
         steps = float(np.median(list(delays.values())))
         unit = "s" if sensor.log.in_seconds else f"in {sensor.log.problem.time}"
         faults.append(
             f"there is a delay of {steps:.2f} steps{f' ({steps * dt:.2g} {unit})' * (dt != 1)} in "
-            f"{sensor.channels(delays)}: its values are {'late' if steps > 0 else 'early'} against the truth. The "
-            "search can remove it. For `kf` and `okf`, shift them in time, or give a `model` whose `sensor` takes the "
-            "velocity times the delay off the position."
+            f"{sensor.channels(delays)}: its values are {'late' if steps > 0 else 'early'} against the truth. "
+            f"{who} shift them in time, or give a `model` whose `sensor` takes the velocity times the delay off the "
+            "position."
         )
     return faults
 

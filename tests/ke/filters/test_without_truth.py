@@ -10,6 +10,7 @@ from filterpy.kalman import KalmanFilter
 from scipy import stats
 
 import ke
+from baselines.lstm import LSTM
 from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.filters.dataset import Dataset
@@ -20,6 +21,7 @@ from ke.filters.kalman import KALMAN_STEP
 from tests.logs import SHAPE, logged, train_split, walks
 from tests.models import PROBLEM as ROBOT
 from tests.models import drive
+from tests.own_logs import of_table, simulated
 from tests.problems import ragged
 
 SHORT = "--trainer.max_epochs 1 --model.islands 2 --model.iterations 2 --model.workers 1".split()
@@ -133,7 +135,18 @@ def test_a_little_truth_counts_beside_the_measurements(tmp_path, capsys):
         deviations.append(live.P[0, 0] ** 0.5)
     row = json.loads((tmp_path / "little/run/results.json").read_text())["rows"]["kf"]
     assert "There is little truth" in capsys.readouterr().out and 1 < row["rmse"] < 5 and row["score"]
+    main(["report", str(tmp_path / "little/run")])
+    assert f"{row['score']:#.5g}" in (tmp_path / "little/run/report.html").read_text()
     assert deviations[0] < 0.4 and deviations[1] > 2 * deviations[0]
+
+
+def test_a_network_goes_by_a_little_truth_alone_and_others_need_none_in_train():
+    log = simulated().assign(split=np.repeat(["train", "validation", "test"], [180, 60, 60]))
+    sparse = of_table(log.assign(x=log.x.where(log.t == 9)))
+    assert sparse.system.scoring == "both"
+    sparse.serve(LSTM())
+    assert sparse.system.scoring == "truth"
+    assert of_table(log.assign(x=log.x.where(log.split == "test")), split="split").system.scoring == "both"
 
 
 def test_a_network_says_that_it_needs_truth(tmp_path, capsys):

@@ -106,6 +106,10 @@ def test_the_draft_of_a_folder_runs_and_apply_reads_only_its_measurements(tmp_pa
     assert "covers 144 of 180 rows" in capsys.readouterr().out
     main("apply logs --ckpt_path run/checkpoints/best.ckpt --out x.csv".split())
     assert len(pd.read_csv("x.csv")) == 180
+    (tmp_path / "new").mkdir()
+    (tmp_path / "logs/sensor_0.csv").rename("new/monday.csv")
+    main("apply new --ckpt_path run/checkpoints/best.ckpt --out x.csv".split())
+    assert len(pd.read_csv("x.csv")) == 30
 
 
 def test_the_published_uwb_runs_have_the_errors_of_their_joined_table(shared):
