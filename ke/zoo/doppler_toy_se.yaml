@@ -14,11 +14,11 @@ rows:
     rmse: 143.2127680808869
     stderr: 3.3466448380434533
     mean_error: 113.13389884884927
+    quantiles: {'0.1': 40.505802408375196, '0.25': 60.976011679487286, '0.5': 90.79431287452101, '0.75': 135.7753220944559, '0.9': 204.00790767601788, '0.95': 265.69948661453907, '0.99': 496.8177151040557}
+    covariance: {nees: 5.783983165242273, in_gate: 0.5832738155970479, indefinite: 0.0}
     versus: okf
     gain: -0.8611427413698345
     z: -15.419659113825862
-    quantiles: {'0.1': 40.505802408375196, '0.25': 60.976011679487286, '0.5': 90.79431287452101, '0.75': 135.7753220944559, '0.9': 204.00790767601788, '0.95': 265.69948661453907, '0.99': 496.8177151040557}
-    covariance: {nees: 5.783983165242273, in_gate: 0.5832738155970479, indefinite: 0.0}
   okf:
     rmse: 76.94883627006476
     stderr: 0.5340188875253763
@@ -30,32 +30,33 @@ rows:
     rmse: 76.42370911442084
     stderr: 0.5411685567036368
     mean_error: 68.92491542751655
+    quantiles: {'0.1': 30.730170084658457, '0.25': 45.38974871227606, '0.5': 64.34915629159767, '0.75': 87.62061543713315, '0.9': 112.45519458137484, '0.95': 129.48582033223988, '0.99': 166.56356218895002}
+    covariance: {nees: 1.0002359992314622, in_gate: 0.9465020576131687, indefinite: 0.0}
     versus: okf
     gain: 0.006824367737036319
     z: 4.440042132810005
-    quantiles: {'0.1': 30.730170084658457, '0.25': 45.38974871227606, '0.5': 64.34915629159767, '0.75': 87.62061543713315, '0.9': 112.45519458137484, '0.95': 129.48582033223988, '0.99': 166.56356218895002}
-    covariance: {nees: 1.0002359992314622, in_gate: 0.9465020576131687, indefinite: 0.0}
     own_covariance: {nees: 0.8087736295743316, in_gate: 0.9767710777811788, indefinite: 0.0}
   imm:
     rmse: 76.94583868870411
     stderr: 0.5339440151966665
     mean_error: 69.4901993903126
+    quantiles: {'0.1': 31.31980896005926, '0.25': 45.67456006171528, '0.5': 64.99297261938294, '0.75': 88.40757998400365, '0.9': 112.84262022604922, '0.95': 130.04807656526364, '0.99': 168.08111016365362}
+    covariance: {nees: 0.995225960696128, in_gate: 0.9479644934190389, indefinite: 0.0}
     versus: okf
     gain: 3.895551259691654e-05
     z: 2.6123771103591125
-    quantiles: {'0.1': 31.31980896005926, '0.25': 45.67456006171528, '0.5': 64.99297261938294, '0.75': 88.40757998400365, '0.9': 112.84262022604922, '0.95': 130.04807656526364, '0.99': 168.08111016365362}
-    covariance: {nees: 0.995225960696128, in_gate: 0.9479644934190389, indefinite: 0.0}
     own_covariance: {nees: 0.7690147314302673, in_gate: 0.9806142230384655, indefinite: 0.0}
   oke:
     rmse: 69.84985255302573
     stderr: 0.7465429284884783
     mean_error: 60.5405250218557
+    quantiles: {'0.1': 22.92604524108373, '0.25': 35.49869531033886, '0.5': 54.011986718507615, '0.75': 78.25958095079554, '0.9': 105.94923950513338, '0.95': 125.00875856923906, '0.99': 168.86315967855452}
+    covariance: {nees: 0.9913356662424541, in_gate: 0.9473863211236948, indefinite: 0.0}
     versus: okf
     gain: 0.09225589445074867
     z: 13.168988372348714
-    quantiles: {'0.1': 22.92604524108373, '0.25': 35.49869531033886, '0.5': 54.011986718507615, '0.75': 78.25958095079554, '0.9': 105.94923950513338, '0.95': 125.00875856923906, '0.99': 168.86315967855452}
-    covariance: {nees: 0.9913356662424541, in_gate: 0.9473863211236948, indefinite: 0.0}
     own_covariance: {nees: 0.8650959655371045, in_gate: 0.9684726048362412, indefinite: 0.0}
+    smoothed: {rmse: 38.919626434738525, nees: 1.0994735128339308, in_gate: 0.9394619596639798, indefinite: 0.0}
     proposer: symbolic
 recommendation:
   choice: discovered
@@ -72,7 +73,7 @@ recommendation:
   high: 0.10316223921628842
   text: ['Ship the filter that symbolic found, in checkpoints/best.ckpt: it clearly beats every plain filter on held-out data.', 'On test it has an RMSE of 69.85. The gain over the best plain alternative,
       the tuned Kalman filter (okf), is +9.2% (90% interval +8.0% to +10.3%) across 1000 tracks.', 'What limits it: the sensor''s noise, and motion that is not modelled. No outage or burst stands out.',
-    The 95% gate of the checkpoint's P holds 95% of the test steps.]
+    The 95% gate of the checkpoint's P holds 95% of the test steps., 'For recorded tracks, with `apply --smooth`, the checkpoint''s filter has an RMSE of 38.92 on test.']
 source: |
   import numpy as np
   from ke.structures import jacobian, stretch, transformed
@@ -180,3 +181,7 @@ measurement_periods: []
 input_periods: []
 state_centres: []
 example: []
+geodetic: []
+scoring: truth
+resolution: []
+horizon: 1

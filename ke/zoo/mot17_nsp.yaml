@@ -14,11 +14,11 @@ rows:
     rmse: 4.432076748577676
     stderr: 0.22449901657527532
     mean_error: 2.3980907611676607
+    quantiles: {'0.1': 0.21516468072816744, '0.25': 0.5134030278778041, '0.5': 1.0156956084867774, '0.75': 2.859376279998337, '0.9': 5.781304884558034, '0.95': 8.90579548478344, '0.99': 17.96542032363068}
+    covariance: {nees: 8.135000265067715, in_gate: 0.7429760665972945, indefinite: 0.0}
     versus: okf
     gain: 0.0
     z: null
-    quantiles: {'0.1': 0.21516468072816744, '0.25': 0.5134030278778041, '0.5': 1.0156956084867774, '0.75': 2.859376279998337, '0.9': 5.781304884558034, '0.95': 8.90579548478344, '0.99': 17.96542032363068}
-    covariance: {nees: 8.135000265067715, in_gate: 0.7429760665972945, indefinite: 0.0}
   okf:
     rmse: 4.432076748577676
     stderr: 0.22449901657527532
@@ -31,33 +31,33 @@ rows:
     rmse: 4.452313872639452
     stderr: 0.21655818616858116
     mean_error: 2.6201656222468364
+    quantiles: {'0.1': 0.39125624360546435, '0.25': 0.682968613013118, '0.5': 1.3195365560149002, '0.75': 3.201636900378397, '0.9': 6.141873258249847, '0.95': 9.128864909132773, '0.99': 17.319871442803375}
+    covariance: {nees: 0.5357979878566231, in_gate: 0.9690426638917794, indefinite: 0.0}
     versus: okf
     gain: -0.0045660590305145465
     z: -0.45464738483249795
-    quantiles: {'0.1': 0.39125624360546435, '0.25': 0.682968613013118, '0.5': 1.3195365560149002, '0.75': 3.201636900378397, '0.9': 6.141873258249847, '0.95': 9.128864909132773, '0.99': 17.319871442803375}
-    covariance: {nees: 0.5357979878566231, in_gate: 0.9690426638917794, indefinite: 0.0}
     choice: has one fitted level for each of Q, R and P0
     own_covariance: {nees: 0.016392264421936354, in_gate: 1.0, indefinite: 0.0}
   imm:
     rmse: 4.439276208944106
     stderr: 0.2257352562295459
     mean_error: 2.402992434138459
+    quantiles: {'0.1': 0.21279292345786302, '0.25': 0.5107964689756053, '0.5': 1.0162482286074956, '0.75': 2.877811921932191, '0.9': 5.754744314643373, '0.95': 8.887960399368172, '0.99': 17.855954858897043}
+    covariance: {nees: 0.5236019983497271, in_gate: 0.9667013527575442, indefinite: 0.0}
     versus: okf
     gain: -0.0016243988484045957
     z: -1.1377194032796114
-    quantiles: {'0.1': 0.21279292345786302, '0.25': 0.5107964689756053, '0.5': 1.0162482286074956, '0.75': 2.877811921932191, '0.9': 5.754744314643373, '0.95': 8.887960399368172, '0.99': 17.855954858897043}
-    covariance: {nees: 0.5236019983497271, in_gate: 0.9667013527575442, indefinite: 0.0}
     choice: has one fitted level for each of Q, R and P0
     own_covariance: {nees: 73.21269196700693, in_gate: 0.4433749566423864, indefinite: 0.0}
   oke:
     rmse: 4.432076748577676
     stderr: 0.22449901657527532
     mean_error: 2.3980907611676607
+    quantiles: {'0.1': 0.21516468072816744, '0.25': 0.5134030278778041, '0.5': 1.0156956084867774, '0.75': 2.859376279998337, '0.9': 5.781304884558034, '0.95': 8.90579548478344, '0.99': 17.96542032363068}
+    covariance: {nees: 0.5380650134954902, in_gate: 0.9654873395768296, indefinite: 0.0}
     versus: okf
     gain: 0.0
     z: null
-    quantiles: {'0.1': 0.21516468072816744, '0.25': 0.5134030278778041, '0.5': 1.0156956084867774, '0.75': 2.859376279998337, '0.9': 5.781304884558034, '0.95': 8.90579548478344, '0.99': 17.96542032363068}
-    covariance: {nees: 0.5380650134954902, in_gate: 0.9654873395768296, indefinite: 0.0}
     own_covariance: {nees: 8.135000265067715, in_gate: 0.7429760665972945, indefinite: 0.0}
     proposer: null
 recommendation:
@@ -67,12 +67,12 @@ recommendation:
     units: 6
     unit: groups
     cross_validated: true
-  runner_up: {id: 20, versus: kf, gain: 0.009387719876580825, low: -0.034869683736332036, high: 0.02993598308637102}
+  runner_up: {id: 9, versus: kf, gain: 0.011526620039162938, low: -0.01095815369882458, high: 0.045090826610390655}
   versus: obs
   gain: 0.6285277747812639
   low: 0.5787137233811463
   high: 0.6692017335717997
-  text: ['Ship the textbook Kalman filter (kf): nothing clearly beats it on held-out data. checkpoints/best.ckpt has it. The search''s best, attempt 20, gains +0.9% (90% interval -3.5% to +3.0%) there over
+  text: ['Ship the textbook Kalman filter (kf): nothing clearly beats it on held-out data. checkpoints/best.ckpt has it. The search''s best, attempt 9, gains +1.2% (90% interval -1.1% to +4.5%) there over
       kf.', 'On test it has an RMSE of 4.432. The gain over the best plain alternative, the raw measurements (obs), is +62.9% (90% interval +57.9% to +66.9%) across 110 tracks.', 'What limits it: the sensor''s
       noise, and motion that is not modelled. No outage or burst stands out. The choice rests on 6 groups; more could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 97% of the
       test steps.]
@@ -162,3 +162,7 @@ measurement_periods: []
 input_periods: []
 state_centres: []
 example: []
+geodetic: []
+scoring: truth
+resolution: []
+horizon: 1

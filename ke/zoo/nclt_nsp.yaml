@@ -14,11 +14,11 @@ rows:
     rmse: 154.43177101648476
     stderr: 76.33489609489978
     mean_error: 31.474364685657648
+    quantiles: {'0.1': 2.1721716149261856, '0.25': 4.291783595488411, '0.5': 7.351988583904189, '0.75': 12.735049736878622, '0.9': 21.97770993019462, '0.95': 88.15597014336608, '0.99': 694.1349923555033}
+    covariance: {nees: 291.0565739185074, in_gate: 0.818359375, indefinite: 0.0}
     versus: okf
     gain: 0.0
     z: null
-    quantiles: {'0.1': 2.1721716149261856, '0.25': 4.291783595488411, '0.5': 7.351988583904189, '0.75': 12.735049736878622, '0.9': 21.97770993019462, '0.95': 88.15597014336608, '0.99': 694.1349923555033}
-    covariance: {nees: 291.0565739185074, in_gate: 0.818359375, indefinite: 0.0}
   okf:
     rmse: 154.43177101648476
     stderr: 76.33489609489978
@@ -31,36 +31,36 @@ rows:
     rmse: 12.36246179683386
     stderr: 3.1652644634910034
     mean_error: 6.922598624494537
+    quantiles: {'0.1': 1.5106608313199652, '0.25': 2.52188235315203, '0.5': 3.926400926765255, '0.75': 5.940787425186882, '0.9': 11.710563021152597, '0.95': 37.437154982545515, '0.99': 46.10290198086425}
+    covariance: {nees: 0.31441013492290903, in_gate: 0.9833984375, indefinite: 0.0}
     versus: okf
     gain: 0.9199487144681243
     z: 1.006472340600141
     over_plain: {versus: obs, gain: 0.9090377161867662, z: 0.9571285390471453}
-    quantiles: {'0.1': 1.5106608313199652, '0.25': 2.52188235315203, '0.5': 3.926400926765255, '0.75': 5.940787425186882, '0.9': 11.710563021152597, '0.95': 37.437154982545515, '0.99': 46.10290198086425}
-    covariance: {nees: 0.31441013492290903, in_gate: 0.9833984375, indefinite: 0.0}
     choice: has one fitted level for each of Q, R and P0
     own_covariance: {nees: 16.789951454754977, in_gate: 0.220703125, indefinite: 0.0}
   imm:
     rmse: 141.97082442609891
     stderr: 66.1781094537044
     mean_error: 46.224032513274686
+    quantiles: {'0.1': 9.763405965772797, '0.25': 18.192004005437507, '0.5': 29.806296891981138, '0.75': 46.449391062440085, '0.9': 58.1966956261162, '0.95': 69.37440609961048, '0.99': 289.0767225361645}
+    covariance: {nees: 0.4984071917232701, in_gate: 0.9990234375, indefinite: 0.0}
     versus: okf
     gain: 0.08068900918746647
     z: 0.7697219237955925
     over_plain: {versus: obs, gain: -0.04461317146015231, z: -1.6179639126868761}
-    quantiles: {'0.1': 9.763405965772797, '0.25': 18.192004005437507, '0.5': 29.806296891981138, '0.75': 46.449391062440085, '0.9': 58.1966956261162, '0.95': 69.37440609961048, '0.99': 289.0767225361645}
-    covariance: {nees: 0.4984071917232701, in_gate: 0.9990234375, indefinite: 0.0}
     choice: has one fitted level for each of Q, R and P0
     own_covariance: {nees: 1.2769186768687855, in_gate: 0.9775390625, indefinite: 0.0}
   oke:
     rmse: 135.90755727084428
     stderr: 70.53086969151545
     mean_error: 18.07961583302059
+    quantiles: {'0.1': 1.4550034048504792, '0.25': 2.470490193074595, '0.5': 4.007048693954747, '0.75': 5.588756751921852, '0.9': 8.65681125674644, '0.95': 27.482734114952454, '0.99': 50.306355480988394}
+    covariance: {nees: 0.19948265997086848, in_gate: 0.9921875, indefinite: 0.0}
     versus: okf
     gain: 0.1199507952522485
     z: 1.1999791460825628
     over_plain: {versus: obs, gain: 0.0, z: 0.7318442490164864}
-    quantiles: {'0.1': 1.4550034048504792, '0.25': 2.470490193074595, '0.5': 4.007048693954747, '0.75': 5.588756751921852, '0.9': 8.65681125674644, '0.95': 27.482734114952454, '0.99': 50.306355480988394}
-    covariance: {nees: 0.19948265997086848, in_gate: 0.9921875, indefinite: 0.0}
     own_covariance: {nees: 242.8111863177918, in_gate: 0.95361328125, indefinite: 0.0}
     proposer: null
 recommendation:
@@ -70,13 +70,13 @@ recommendation:
     units: 19
     unit: blocks of time
     cross_validated: true
-  runner_up: {id: 67, versus: obs, gain: 0.8842973572221455, low: -0.31174960673187524, high: 0.9361154126396959}
+  runner_up: {id: 134, versus: obs, gain: 0.8936223276455831, low: -0.020101621214597465, high: 0.9492312347323927}
   versus: kf
   gain: 0.11995079525224872
   low: 0.09845711045392302
   high: 0.810990782137723
-  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured. The search''s best, attempt 67,
-      gains +88.4% (90% interval -31.2% to +93.6%) there over obs.', 'On test the raw measurements have an RMSE of 135.9. The gain over the best plain alternative, the textbook Kalman filter (kf), is +12.0%
+  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured. The search''s best, attempt 134,
+      gains +89.4% (90% interval -2.0% to +94.9%) there over obs.', 'On test the raw measurements have an RMSE of 135.9. The gain over the best plain alternative, the textbook Kalman filter (kf), is +12.0%
       (90% interval +9.8% to +81.1%) across 19 blocks of time.', 'On test robust gains +90.9% (90% interval -39.9% to +94.7%) over that, which held-out data did not show clearly. If the test split is what
       you expect to meet, fit it with `--method robust`, and check it on new data.', 'What limits it: the worst 2% of the steps hold 100% of the squared error. The choice rests on 19 blocks of time; more
       could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
@@ -152,3 +152,7 @@ measurement_periods: []
 input_periods: []
 state_centres: []
 example: []
+geodetic: []
+scoring: truth
+resolution: []
+horizon: 1

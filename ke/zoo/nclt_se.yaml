@@ -14,11 +14,11 @@ rows:
     rmse: 153.04794705580485
     stderr: 76.18450827148594
     mean_error: 30.563054169266948
+    quantiles: {'0.1': 2.0537348347842133, '0.25': 4.03662961247444, '0.5': 6.812861798146503, '0.75': 11.922122576447594, '0.9': 21.73020155483509, '0.95': 87.0470101184257, '0.99': 717.1886077806289}
+    covariance: {nees: 354.097949230052, in_gate: 0.8154296875, indefinite: 0.0}
     versus: okf
     gain: 0.0
     z: null
-    quantiles: {'0.1': 2.0537348347842133, '0.25': 4.03662961247444, '0.5': 6.812861798146503, '0.75': 11.922122576447594, '0.9': 21.73020155483509, '0.95': 87.0470101184257, '0.99': 717.1886077806289}
-    covariance: {nees: 354.097949230052, in_gate: 0.8154296875, indefinite: 0.0}
   okf:
     rmse: 153.04794705580485
     stderr: 76.18450827148594
@@ -31,37 +31,38 @@ rows:
     rmse: 12.30517034285852
     stderr: 3.2111960507098045
     mean_error: 6.735472477117252
+    quantiles: {'0.1': 1.4959714050436026, '0.25': 2.369539715593571, '0.5': 3.7251035367616323, '0.75': 5.783991930401678, '0.9': 11.107675211466956, '0.95': 37.69022572600792, '0.99': 46.69608032841888}
+    covariance: {nees: 0.31782034866472975, in_gate: 0.982421875, indefinite: 0.0}
     versus: okf
     gain: 0.9195992459907236
     z: 0.9994163537976105
     over_plain: {versus: obs, gain: 0.9094911533846461, z: 0.9574698758024535}
-    quantiles: {'0.1': 1.4959714050436026, '0.25': 2.369539715593571, '0.5': 3.7251035367616323, '0.75': 5.783991930401678, '0.9': 11.107675211466956, '0.95': 37.69022572600792, '0.99': 46.69608032841888}
-    covariance: {nees: 0.31782034866472975, in_gate: 0.982421875, indefinite: 0.0}
     choice: has one fitted level for each of Q, R and P0
     own_covariance: {nees: 38.57231143241513, in_gate: 0.16845703125, indefinite: 0.0}
   imm:
     rmse: 75.53676344221263
     stderr: 30.030037342960824
     mean_error: 39.39145358363504
+    quantiles: {'0.1': 12.067239695095125, '0.25': 23.058507046624392, '0.5': 31.816226756013428, '0.75': 42.31040942349413, '0.9': 52.56112943586661, '0.95': 69.00048397308895, '0.99': 255.8048850085169}
+    covariance: {nees: 0.7288235238900068, in_gate: 0.9541015625, indefinite: 0.0}
     versus: okf
     gain: 0.5064503320997167
     z: 0.9430005410092513
     over_plain: {versus: obs, gain: 0.4444005937569734, z: 0.8722790250946315}
-    quantiles: {'0.1': 12.067239695095125, '0.25': 23.058507046624392, '0.5': 31.816226756013428, '0.75': 42.31040942349413, '0.9': 52.56112943586661, '0.95': 69.00048397308895, '0.99': 255.8048850085169}
-    covariance: {nees: 0.7288235238900068, in_gate: 0.9541015625, indefinite: 0.0}
     choice: has one fitted level for each of Q, R and P0
     own_covariance: {nees: 6.126936379253528, in_gate: 0.63818359375, indefinite: 0.0}
   oke:
     rmse: 135.95544306462386
     stderr: 70.5390869259562
     mean_error: 17.622407296584274
+    quantiles: {'0.1': 1.2528061969232713, '0.25': 2.0476406003511975, '0.5': 3.3843906110366175, '0.75': 4.988309487692217, '0.9': 8.07582695079416, '0.95': 27.441751597376186, '0.99': 49.54888079814904}
+    covariance: {nees: 0.23354487035542282, in_gate: 0.9892578125, indefinite: 0.0}
     versus: okf
     gain: 0.11168071391998924
     z: 1.178125824213389
     over_plain: {versus: obs, gain: 0.0, z: 0.7270990092796155}
-    quantiles: {'0.1': 1.2528061969232713, '0.25': 2.0476406003511975, '0.5': 3.3843906110366175, '0.75': 4.988309487692217, '0.9': 8.07582695079416, '0.95': 27.441751597376186, '0.99': 49.54888079814904}
-    covariance: {nees: 0.23354487035542282, in_gate: 0.9892578125, indefinite: 0.0}
     own_covariance: {nees: 303.149718206065, in_gate: 0.9501953125, indefinite: 0.0}
+    smoothed: {refused: 'this filter only passes the measurements on, so it has nothing to smooth by. A Kalman filter can always smooth: fit one with --method okf.'}
     proposer: null
 recommendation:
   choice: obs
@@ -70,17 +71,16 @@ recommendation:
     units: 19
     unit: blocks of time
     cross_validated: true
-  runner_up: {id: 102, versus: obs, gain: 0.9023057125055397, low: -0.19702137132347497, high: 0.9418284654301499}
+  runner_up: {id: 115, versus: obs, gain: 0.8973550228709569, low: -0.10112899348670235, high: 0.9512396157788316}
   versus: kf
   gain: 0.11168071391998968
   low: 0.09338124856825236
   high: 0.8013512712469144
-  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured. The search''s best, attempt 102,
-      gains +90.2% (90% interval -19.7% to +94.2%) there over obs.', 'On test the raw measurements have an RMSE of 136. The gain over the best plain alternative, the textbook Kalman filter (kf), is +11.2%
+  text: ['Ship no filter: none clearly beats the raw measurements on held-out data. checkpoints/best.ckpt passes them on, and adds a covariance and what is not measured. The search''s best, attempt 115,
+      gains +89.7% (90% interval -10.1% to +95.1%) there over obs.', 'On test the raw measurements have an RMSE of 136. The gain over the best plain alternative, the textbook Kalman filter (kf), is +11.2%
       (90% interval +9.3% to +80.1%) across 19 blocks of time.', 'On test robust gains +90.9% (90% interval -43.2% to +94.8%) over that, which held-out data did not show clearly. If the test split is what
-      you expect to meet, fit it with `--method robust`, and check it on new data.', 'On test imm gains +44.4% (90% interval -421.8% to +49.1%) over that, which held-out data did not show clearly. If the
-      test split is what you expect to meet, fit it with `--method imm`, and check it on new data.', 'What limits it: the worst 2% of the steps hold 100% of the squared error. The choice rests on 19 blocks
-      of time; more could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
+      you expect to meet, fit it with `--method robust`, and check it on new data.', 'What limits it: the worst 2% of the steps hold 100% of the squared error. The choice rests on 19 blocks of time; more
+      could show a smaller gain to be real.', The 95% gate of the checkpoint's P holds 99% of the test steps.]
 source: |
   import numpy as np
 
@@ -153,3 +153,7 @@ measurement_periods: []
 input_periods: []
 state_centres: []
 example: []
+geodetic: []
+scoring: truth
+resolution: []
+horizon: 1
