@@ -12,7 +12,8 @@ from torch import Tensor
 from ke.filters.dataset import Dataset
 from ke.filters.held_out import Gain, Units, gain_over
 from ke.filters.shares import WILD, outage_share, slowness, wild_share
-from ke.training.results import PLAIN, TEXTBOOK_ROWS, Row
+from ke.training.results import Row
+from ke.training.rows import PLAIN, TEXTBOOK_ROWS
 
 FROM_TEXTBOOK = "textbook:"  # in place of a proposer, before the name of a textbook filter
 _ONLY_THEMSELVES = ("okf", *TEXTBOOK_ROWS)  # methods whose checkpoint holds them, whatever is recommended
@@ -80,7 +81,7 @@ def _without_truth(row: Row) -> list[str]:
         f"It predicts the next measurement to {row['median_prediction_error']:.3g} in the median, and "
         f"{row['innovations_in_gate']:.0%} of them fall inside its 95% gate. {whiteness}",
         "What measurements alone cannot tell: a constant offset, a delay, a wrong scale or a slow drift all pass for "
-        "motion, so the filter keeps them and its standard deviations leave them out. "
+        "motion, so the filter keeps them, and its standard deviations may be far too small. "
         + (
             f"On the few test rows with truth its RMSE is {row['rmse']:.4g}."
             if "rmse" in row

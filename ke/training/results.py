@@ -14,11 +14,10 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates, Fitted
 from ke.filters.forecasts import Forecasts
 from ke.filters.metrics import compare, consistency, quantiles, summarize, summarize_logs, units_of
+from ke.training.rows import PLAIN
 
 FORMAT = 2
 Row = dict[str, Any]
-PLAIN = ("obs", "kf", "okf")  # what needs no search, from simple to complex
-TEXTBOOK_ROWS = ("robust", "imm")
 # A table's columns where truth is lacking, each with its title and its format.
 WITHOUT_TRUTH = {
     "score": ("score", ".5g"),
