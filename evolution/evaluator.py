@@ -149,10 +149,8 @@ class Evaluator:
         """With R free of outliers, where those decide it: a filter that rejects them must know what is usual."""
         return starting_noise(self.robust or self._least_squares, self.train.system, capacity)
 
-    def draft(
-        self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL, memory_size: int | None = None
-    ) -> Draft:
-        runner = Runner(source, self.train, memory_size or self.memory_size, self.engine, free=self.fit_iterations > 0)
+    def draft(self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL) -> Draft:
+        runner = Runner(source, self.train, self.memory_size, self.engine, free=self.fit_iterations > 0)
         parameters = parameters.to(self.device)
         constants = parameters.Q.new_tensor([number.value for number in runner.numbers])
         return Draft(source, parameters, runner, runner.numbers, constants, capacity)

@@ -299,9 +299,8 @@ class Search(FilterModule):
             self.recommendation["runner_up"] = {"id": runner_up.candidate.id, **self.plain.closest(runner_up.errors)}
 
     def _scored(self, fitted: Fitted) -> Candidate:
-        return self.evaluator.score(
-            self.evaluator.draft(fitted.source, fitted.parameters, memory_size=fitted.memory_size)
-        )
+        evaluator = Evaluator(self.held_out, fitted.memory_size, self.engine, 0)
+        return evaluator.score(evaluator.draft(fitted.source, fitted.parameters))
 
     def test_step(self, tracks: Tracks) -> None:
         super().test_step(tracks)
