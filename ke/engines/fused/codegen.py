@@ -1,6 +1,7 @@
 """Turns a tape into LLVM IR. Each scalar becomes a vector with one track in each lane."""
 
 import struct
+from collections.abc import Iterable
 
 import llvmlite.binding as llvm
 
@@ -31,14 +32,15 @@ def kernel(tape: Tape, stores: list[Store], has_fma: bool) -> str:
             f"%s{i} = getelementptr {VECTOR}, ptr %b{buffer}, i64 {slot}",
             f"store {VECTOR} {result}, ptr %s{i}, align 8",
         ]
-    helpers = "".join(f"declare {VECTOR} @lanes.{name}({VECTOR}, {VECTOR}) nounwind\n" for name in sorted(writer.libm))
-    return function([*writer.lines, "ret void"]) + helpers
+    return function([*writer.lines, "ret void"], writer.libm)
 
 
-def function(lines: list[str]) -> str:
-    """IR for `kernel`, which takes its program and scratch space, which only bytecode needs, and the buffers."""
+def function(lines: list[str], libm: Iterable[str] = ()) -> str:
+    """IR for `kernel`, which takes its program and scratch space, and the buffers."""
     pointers = ", ".join(f"ptr %b{i}" for i in range(BUFFERS))
-    return f"define void @kernel(ptr %program, ptr %scratch, {pointers}) nounwind {{\n" + "\n".join(lines) + "\n}\n"
+    declared = [f"declare {VECTOR} @lanes.{name}({VECTOR}, {VECTOR}) nounwind" for name in sorted(libm)]
+    head = f"define void @kernel(ptr %program, ptr %scratch, {pointers}) nounwind {{"
+    return "\n".join([head, *lines, "}", *declared, ""])
 
 
 def library_name(op: str) -> str:

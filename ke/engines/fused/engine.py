@@ -14,9 +14,8 @@ from torch import Tensor
 
 from ke.engines.base import Engine, Recurrence, Sequences, Values, failure
 from ke.engines.fused import jit
-from ke.engines.fused.codegen import LANES
 from ke.engines.fused.kernels import Fields, Kernels
-from ke.engines.fused.layout import Layout, layout_of
+from ke.engines.fused.layout import Layout, layout_of, vectors
 from ke.engines.fused.tape import Unsupported
 from ke.engines.fused.torch_start import TorchStart, handed_on
 
@@ -110,12 +109,12 @@ class _Pass:
     def __init__(self, engine: FusedEngine, layout: Layout, parameters: Tensor, gradient: bool = False) -> None:
         blocks, self._size, self._layout = len(layout.sequence), engine.carry_size, layout
         self._hazards = engine.start.hazards + engine.step.hazards
-        self._parameters = np.repeat(parameters.detach().double().numpy(), LANES)
-        self.totals = np.zeros((blocks, 2, LANES))
-        self.adjoints = np.zeros((blocks, (self._size + len(parameters)) * gradient, LANES))
+        self._parameters, self.totals = vectors(len(parameters)), vectors(blocks, 2)
+        self._parameters[:] = parameters.detach().double().numpy()[:, None]
+        self.adjoints = vectors(blocks, (self._size + len(parameters)) * gradient)
         self._start: TorchStart | None = None
         if engine.torch_inputs:
-            shared = np.tile(self._parameters.reshape(-1, LANES), (blocks, 1, 1))
+            shared = np.tile(self._parameters, (blocks, 1, 1))
             inputs = np.concatenate([shared, layout.rows[layout.offsets[:-1], 1:]], 1)
             self._start = TorchStart(engine.recurrence.start, engine.torch_inputs, inputs, gradient)
         self._kernels: list[int] = []
@@ -128,7 +127,7 @@ class _Pass:
                     self._slots = max(self._slots, kernel.slots if kernel else 0)
 
     def new_history(self) -> np.ndarray:
-        return np.empty((self._layout.longest + 1, self._size, LANES))
+        return vectors(self._layout.longest + 1, self._size)
 
     def scan(self, begin: int, end: int, history: np.ndarray) -> None:
         if self._start is None:
@@ -138,12 +137,12 @@ class _Pass:
             self._scan(block, block + 1, history)
 
     def _scan(self, begin: int, end: int, history: np.ndarray) -> None:
-        layout, scratch = self._layout, np.empty((self._slots + 1, LANES))
+        layout, scratch = self._layout, vectors(self._slots)
         jit.scan(
             *(*self._kernels, begin, end, layout.offsets.ctypes.data, self._parameters.ctypes.data),
             *(layout.rows.ctypes.data, layout.rows.shape[1], history.ctypes.data, self._size),
             *(self.totals.ctypes.data, 2, self.adjoints.ctypes.data, self.adjoints.shape[1]),
-            scratch.ctypes.data + -scratch.ctypes.data % (8 * LANES),  # so that no vector spans two cache lines
+            scratch.ctypes.data,
         )
 
     def scan_all(self) -> None:

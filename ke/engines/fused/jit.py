@@ -15,6 +15,7 @@ from ke.engines.fused.codegen import VECTOR
 def _host() -> tuple[llvm.Target, str, str]:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
+    llvm.initialize_native_asmparser()
     if platform.system() == "Windows":  # elsewhere the interpreter has loaded libm already
         llvm.load_library_permanently("ucrtbase.dll")
     return llvm.Target.from_default_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
@@ -22,6 +23,10 @@ def _host() -> tuple[llvm.Target, str, str]:
 
 def has_fma() -> bool:
     return "+fma" in _host()[2].split(",") or platform.machine() in ("arm64", "aarch64")
+
+
+def has_avx2() -> bool:
+    return has_fma() and "+avx2" in _host()[2].split(",")
 
 
 class Compiled:

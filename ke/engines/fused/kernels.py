@@ -1,41 +1,72 @@
 """A graph and the loss after it as a kernel for one row, and its reverse."""
 
 import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ke.engines.fused import codegen, jit
+from ke.engines.fused import codegen, jit, x86
 from ke.engines.fused.bytecode import bytecode
+from ke.engines.fused.layout import vectors
 from ke.engines.fused.lowering import lower
 from ke.engines.fused.tape import ZERO, Tape, Value
 from ke.language.graph import Graph, Shape
 
 PARAMETERS, ROW, CARRY, RESULTS, NEXT = range(codegen.BUFFERS)  # the buffers
 Fields = tuple[tuple[str, Shape], ...]  # what a buffer holds, in order
-# Each stage takes about as long as the one before loses on this many rows; both grow with the code's length.
-_COMPILE_AFTER_ROWS, _OPTIMIZE_AFTER_ROWS = 40_000, 220_000
 _LONGEST_STEP = 30_000  # scalar operations; beyond that, compiling takes many seconds
 
 
+class Program(NamedTuple):
+    words: np.ndarray  # they begin with the address of the function that runs them
+    slots: int = 0  # of scratch space
+    code: jit.Compiled | None = None
+
+
+def _interpreted(tape: Tape, stores: list[codegen.Store]) -> Program:
+    return Program(*bytecode(tape, stores))
+
+
+def _assembled(tape: Tape, stores: list[codegen.Store]) -> Program:
+    ir, numbers, slots = x86.kernel(tape, stores)
+    compiled, words = jit.Compiled(ir, "kernel", optimize=False), vectors(1 + len(numbers))
+    words[1:], words.view(np.uint64)[0] = np.array(numbers)[:, None], compiled.address
+    return Program(words, slots, compiled)
+
+
+def _compiled(tape: Tape, stores: list[codegen.Store], optimize: bool) -> Program:
+    compiled = jit.Compiled(codegen.kernel(tape, stores, jit.has_fma()), "kernel", optimize)
+    return Program(np.array([compiled.address], np.uint64), 0, compiled)
+
+
+Stages = dict[int, Callable[[Tape, list[codegen.Store]], Program]]
+# By the rows after which each is made. Making it takes about as long as the one before has lost on so many.
+PORTABLE: Stages = {
+    0: _interpreted,
+    40_000: partial(_compiled, optimize=False),
+    220_000: partial(_compiled, optimize=True),
+}
+STAGES: Stages = {0: _interpreted, 4_000: _assembled} if jit.has_avx2() else PORTABLE
+
+
 class Kernel:
-    """Bytecode at first, then machine code, then optimized machine code, each once it has run enough to repay that."""
+    """Bytecode at first, and machine code once it has run enough to repay that."""
 
     def __init__(self, tape: Tape, stores: list[codegen.Store]) -> None:
         self._tape, self._stores, self._rows = tape, stores, 0
-        self._stages: dict[int, tuple[np.ndarray, jit.Compiled | None]] = {}  # another thread may still run an old one
+        self._programs: dict[int, Program] = {}  # another thread may still run an old one
         self.slots = 0  # of scratch space
 
     def address(self, rows: int) -> int:
         """Of the program, for that many more rows."""
         self._rows += rows
-        stage = (self._rows > _COMPILE_AFTER_ROWS) + (self._rows > _OPTIMIZE_AFTER_ROWS)
-        if stage not in self._stages and stage:
-            compiled = jit.Compiled(codegen.kernel(self._tape, self._stores, jit.has_fma()), "kernel", stage > 1)
-            self._stages[stage] = np.array([compiled.address], np.uint64), compiled
-        elif stage not in self._stages:
-            program, self.slots = bytecode(self._tape, self._stores)
-            self._stages[stage] = program, None
-        return self._stages[stage][0].ctypes.data
+        stage = max(after for after in STAGES if after <= self._rows)
+        if stage not in self._programs:
+            self._programs[stage] = STAGES[stage](self._tape, self._stores)
+        self.slots = self._programs[stage].slots
+        return self._programs[stage].words.ctypes.data
 
 
 class Kernels:

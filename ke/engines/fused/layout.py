@@ -1,11 +1,19 @@
 """Sequences in the order that the kernels read them: blocks of like length, one sequence a lane."""
 
+import math
 import weakref
 
 import numpy as np
 
 from ke.engines.base import Sequences
 from ke.engines.fused.codegen import LANES
+
+
+def vectors(*shape: int) -> np.ndarray:
+    """Zeros with a last axis of lanes, placed so that no vector spans two cache lines."""
+    memory = np.zeros((math.prod(shape) + 1) * LANES)
+    first = -memory.ctypes.data // 8 % LANES
+    return memory[first : first - LANES].reshape(*shape, LANES)
 
 
 class Layout:
@@ -25,7 +33,7 @@ class Layout:
         # A lane that has ended reads its last row again, so that it computes with ordinary numbers.
         self.source = (lengths.cumsum() - lengths)[self.sequence][block] + np.minimum(time, steps[block] - 1)
         columns = [sequences.columns[name].numpy().reshape(lengths.sum(), -1) for name in names]
-        self.rows = np.empty((len(block), 1 + sum(column.shape[1] for column in columns), LANES))
+        self.rows = vectors(len(block), 1 + sum(column.shape[1] for column in columns))
         self.rows[:, 0] = self.running
         for slot, values in enumerate((values for column in columns for values in column.T), 1):
             self.rows[:, slot] = values[self.source]

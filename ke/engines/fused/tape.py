@@ -10,6 +10,7 @@ from ke.language.slopes import FLAT, SLOPES
 
 Value = int  # the place of the instruction that computes it
 ZERO, ONE = 0, 1
+_PRODUCTS = "multiply", "fma", "fnma"
 
 
 class Unsupported(Exception):
@@ -84,7 +85,8 @@ class Tape:
     def gradient(self, seeds: list[tuple[Value, Value]], inputs: dict[Value, Value], shielded: bool) -> list[Value]:
         """Append the reverse pass. `seeds` pairs outputs with adjoints; `inputs` maps inputs to initial adjoints.
 
-        A branch that a track does not take has adjoint 0 but may hold NaN. `shielded` drops such products.
+        A branch that a track does not take has adjoint 0 but may hold NaN. Such a product is dropped where it usually
+        arises, at a quotient or a function. `shielded` drops it at every operation, which doubles the code.
         """
         order, varied = self.needed(output for output, _ in seeds), set(inputs)
         for value in order:
@@ -101,17 +103,18 @@ class Tape:
             for i, operand in enumerate(operands):
                 if operand in varied:
                     share, slope, negated = self._partial(op, i, operands, value, adjoint)
-                    if shielded and not math.isfinite(self.numbers.get(slope, math.nan)):
-                        share, slope = self.product(share, slope), ONE
-                        share = self("where", self("equal", share, share), share, ZERO)
-                    adjoints[operand] = self.product(share, slope, adjoints.get(operand, ZERO), negated)
+                    before = adjoints.get(operand, ZERO)
+                    after = self.product(share, slope, before, negated)
+                    if (shielded or op not in _PRODUCTS) and not math.isfinite(self.numbers.get(slope, math.nan)):
+                        after = self("where", self("equal", after, after), after, before)
+                    adjoints[operand] = after
         return [adjoints[value] for value in inputs]
 
     def _partial(self, op: str, i: int, x: tuple[Value, ...], y: Value, g: Value) -> tuple[Value, Value, bool]:
         """What y = op(x) with adjoint g adds to the adjoint of x[i], as two factors and whether to negate."""
         if op in ("add", "subtract", "negative") or (i == 2 and op != "where"):
             return g, ONE, op == "negative" or (op == "subtract" and i == 1)
-        if op in ("multiply", "fma", "fnma"):
+        if op in _PRODUCTS:
             return g, x[1 - i], op == "fnma"
         if op == "where":
             return (ZERO, self("where", x[0], g, ZERO), self("where", x[0], ZERO, g))[i], ONE, False
