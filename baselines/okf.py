@@ -13,7 +13,7 @@ from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.fitting.bfgs import BFGS
+from ke.filters.fitting.bfgs import BFGS, Optimizer
 from ke.filters.fitting.factors import Factors
 from ke.filters.fitting.fit import descend, log_rmse
 from ke.filters.held_out import HeldOut
@@ -49,9 +49,9 @@ class OKF(FilterModule):
         if stage == "fit" and "okf" not in self.filters:
             self.factors, self.filters["okf"] = _start(self.filters["kf"]), self.filters["kf"]
 
-    def configure_optimizers(self) -> BFGS:
+    def configure_optimizers(self) -> Optimizer:
         self._optimizer = BFGS(self.factors.vector, TOLERANCE, PATIENCE)
-        return self._optimizer
+        return Optimizer(self._optimizer)
 
     def on_fit_start(self) -> None:
         self.trainer.should_stop |= self._converged  # a resumed fit would take one more step

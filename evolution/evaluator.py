@@ -6,6 +6,7 @@ import hashlib
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -29,7 +30,7 @@ from ke.filters.without_truth import kalman_noise
 from ke.language import checks
 from ke.language.constants import rounded, with_numbers
 
-_PROBE_STEPS = 1000
+_PROBE_STEPS, _RUNNERS_KEPT = 1000, 4
 _SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is 50 times slower
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
 _HOPE = 4  # a fit is given up if this many times its last two iterations' gain would not reach its goal
@@ -129,6 +130,7 @@ class Evaluator:
         train = self.train
         self._least_squares = positive_definite(kalman_noise(train.system, train.tracks), train.system)
         self.robust = without_outliers(self._least_squares, train) if not held_out.plentiful else None
+        self._runners: dict[str, Runner] = {}
         self.device = train.tracks.states.device
         self.probe = _part_of(train, _PROBE_STEPS * (10 if held_out.scarce else 1), 8)  # a few would miss a burst
 
@@ -150,10 +152,20 @@ class Evaluator:
         return starting_noise(self.robust or self._least_squares, self.train.system, capacity)
 
     def draft(self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL) -> Draft:
-        runner = Runner(source, self.train, self.memory_size, self.engine, free=self.fit_iterations > 0)
-        parameters = parameters.to(self.device)
+        runner, parameters = self._runner(source), parameters.to(self.device)
         constants = parameters.Q.new_tensor([number.value for number in runner.numbers])
         return Draft(source, parameters, runner, runner.numbers, constants, capacity)
+
+    def _runner(self, source: str) -> Runner:
+        """The latest are kept, since the starts and the winner are drafted again and again."""
+        runner = self._runners.pop(source, None) or Runner(
+            source, self.train, self.memory_size, self.engine, free=self.fit_iterations > 0
+        )
+        self._runners = dict(list(self._runners.items())[1 - _RUNNERS_KEPT :]) | {source: runner}
+        return runner
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_runners": {}}  # machine code stays in its process
 
     @torch.no_grad()
     def rmse(self, draft: Draft, dataset: Dataset) -> float:

@@ -14,9 +14,9 @@ import torch
 from evolution.evaluator import Evaluator
 from ke.errors import Refused
 from ke.training import interrupts
-from ke.training.progress import stage_bar
+from ke.training.bars import stage_bar
+from ke.training.processes import collect_rarely, end_with
 from ke.training.ranks import Ranks
-from ke.training.watch import end_with
 
 T = TypeVar("T")
 _MOST_WORKERS = 16  # each holds its own copy of torch and of the data
@@ -115,6 +115,7 @@ class _Start:
 def _start(evaluator: Evaluator, parent: int) -> None:
     interrupts.ignore()
     end_with(parent)
+    collect_rarely()
     torch.set_num_threads(1)
     _worker_evaluator.append(evaluator)
 

@@ -88,3 +88,8 @@ def test_a_rule_that_is_changed_in_one_file_changes_in_every_runtime(tmp_path):
     first, *others = np.array(json.loads(done.stdout))
     assert np.abs(first - by_filterpy("se", *drive(12))[0]).max() > 1e-3
     assert len(others) == 4 and np.abs(others - first).max() < 1e-9
+
+
+def test_a_worker_starts_without_the_packages_that_load_slowly():
+    code = "import sys, evolution.polish, evolution.starts; print({'lightning', 'torch._dynamo'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "set()\n"

@@ -5,6 +5,7 @@ import sys
 from ke.cli.short_forms import parse
 from ke.cli.spelling import check_spelling, has_only_a_path
 from ke.errors import Drafted, InputError
+from ke.training.processes import collect_rarely
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -13,6 +14,7 @@ def main(argv: list[str] | None = None) -> None:
         if rest:
             short.benchmark = "custom" if has_only_a_path(short, rest) else short.benchmark
             check_spelling(short, rest)
+        collect_rarely()
         if "run" in short:
             short.run(short)
         elif short.command == "score":

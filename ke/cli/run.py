@@ -25,10 +25,11 @@ from ke.errors import InputError
 from ke.training import interrupts
 from ke.training.checkpoints import read_checkpoint
 from ke.training.module import FilterModule
+from ke.training.processes import end_with
 from ke.training.progress import RunProgress
 from ke.training.saver import Saver
 from ke.training.tracking import finish, wandb_logger
-from ke.training.watch import Watch, end_with
+from ke.training.watch import Watch
 
 _PARENT = "KALMAN_EVOLVE_PARENT"  # the id of the process that has started this rank
 

@@ -8,8 +8,6 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lightning.pytorch.utilities import rank_zero_only
-
 # On SLURM, Lightning answers SIGUSR1 with a checkpoint from the middle of a step, which a search cannot resume from.
 _SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
@@ -34,6 +32,8 @@ def received() -> int:
 
 def note(signum: int) -> None:
     if signum and not _request.signum:
+        from lightning.pytorch.utilities import rank_zero_only  # not at the top, for the workers' sake
+
         _request.signum, _request.time = signum, time.monotonic()
         if getattr(rank_zero_only, "rank", 0) == 0:  # `print` is not safe in a signal handler
             os.write(2, b"\nSaving and stopping. Ctrl-C now quits at once.\n")

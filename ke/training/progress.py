@@ -1,29 +1,17 @@
-"""One progress bar for the entire run, and one for a stage of it that has no steps."""
+"""One progress bar for the entire run."""
 
-import sys
 from typing import Any
 
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from ke.training.bars import interval
 from ke.training.module import FilterModule
-
-
-def stage_bar(name: str, enabled: bool) -> tqdm:
-    """For work whose total grows as it goes. It leaves no line behind."""
-    style = "{desc}: {n} of {total_fmt} fits, {elapsed}"
-    return tqdm(
-        desc=name, total=0, disable=not enabled, leave=False, mininterval=_interval(), miniters=1, bar_format=style
-    )
 
 
 def shows_progress(trainer: Trainer) -> bool:
     return trainer.progress_bar_callback is not None and trainer.is_global_zero
-
-
-def _interval() -> float:
-    return 0.1 if sys.stderr.isatty() else 5
 
 
 class RunProgress(ProgressBar):
@@ -51,7 +39,7 @@ class RunProgress(ProgressBar):
             initial=trainer.global_step,
             disable=not self._enabled,
             dynamic_ncols=True,
-            mininterval=_interval(),
+            mininterval=interval(),
             bar_format=None if endless else "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}",
         )
 

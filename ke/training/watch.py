@@ -20,18 +20,6 @@ _SILENCE = timedelta(minutes=5)  # a dead process closes its sockets, but a dead
 _LOST = "error: another rank has ended, so this one ends too. `fit --ckpt_path` goes on from the last checkpoint."
 
 
-def end_with(parent: int) -> None:
-    """Ends this process when its parent dies, since a parent that is killed cannot stop its children."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.name == "posix":  # elsewhere a parent's id outlives it
-        threading.Thread(target=watch, daemon=True).start()
-
-
 class Watch(Callback):
     """Exchanges signals and failures among the ranks on a background thread, even while the main thread is blocked."""
 

@@ -14,7 +14,7 @@ from evolution.proposers.language_model import Completion
 from evolution.proposers.local.engine import Engine
 from ke.errors import InputError
 from ke.training import interrupts
-from ke.training.watch import end_with
+from ke.training.processes import end_with
 
 _DISTRIBUTED_ENV = (
     "RANK",

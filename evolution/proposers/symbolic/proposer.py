@@ -1,18 +1,18 @@
 """Chooses and combines the edits."""
 
 import random
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-from evolution.proposers.base import Problem, Proposer, Reply, Request
+from evolution.proposers.base import Problem, Proposer, Reply, Request, in_order
 from evolution.proposers.symbolic.completion import completed
 from evolution.proposers.symbolic.crossover import cross
 from evolution.proposers.symbolic.cursor import Cursor, Inapplicable, pick, places
 from evolution.proposers.symbolic.parts import parts_for, vary_constant
 from evolution.proposers.symbolic.roles import GAIN, Role, roles_along
 from evolution.proposers.symbolic.textbook import RECIPES, Recipe
-from evolution.syntax.program import Program, excess, floats, reads
+from evolution.syntax.program import Program, excess, floats, reads, size
 from evolution.syntax.simplify import departures
 from ke.errors import InputError, Refused
 from ke.language.ceilings import ceilings
@@ -40,7 +40,12 @@ class SymbolicProposer(Proposer):
         return "symbolic"
 
     def propose(self, problem: Problem, requests: Sequence[Request]) -> list[Reply]:
-        return [self._reply(problem, request) for request in requests]
+        return in_order(self.stream(problem, requests))
+
+    def stream(self, problem: Problem, requests: Sequence[Request]) -> Iterator[tuple[int, Reply]]:
+        """The largest parents come first, as their children take longest to fit and would leave workers waiting."""
+        for index, request in sorted(enumerate(requests), key=lambda pair: -size(pair[1].parents[0].source)):
+            yield index, self._reply(problem, request)
 
     def _reply(self, problem: Problem, request: Request) -> Reply:
         rng = random.Random(request.seed)

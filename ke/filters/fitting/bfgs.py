@@ -17,39 +17,33 @@ _LONGEST_MOVE = 2.0
 _BACKTRACKS = 10
 
 
-class BFGS(torch.optim.Optimizer):
+class BFGS:
     """One `step` is one iteration. It has `converged` when `patience` of them together gain less than `tolerance`."""
 
     def __init__(self, vector: Tensor, tolerance: float, patience: int) -> None:
-        super().__init__([vector], {"tolerance": tolerance, "patience": patience})
+        self.vector, self._tolerance, self._patience = vector, tolerance, patience
+        self.progress: dict[str, Any] = {}
         self.allowed: Tensor | None = None  # the initial inverse Hessian, up to scale; None for the identity
 
     @property
-    def _progress(self) -> dict[str, Any]:
-        return self.state[self.param_groups[0]["params"][0]]
-
-    @property
     def losses(self) -> list[float]:
-        return self._progress.get("losses", [])
+        return self.progress.get("losses", [])
 
     @property
     def converged(self) -> bool:
-        settings, losses = self.param_groups[0], self.losses
-        slow = (
-            len(losses) > settings["patience"]
-            and losses[-1 - settings["patience"]] - losses[-1] < settings["tolerance"]
-        )
-        return slow or self._progress.get("stuck", False)
+        losses = self.losses
+        slow = len(losses) > self._patience and losses[-1 - self._patience] - losses[-1] < self._tolerance
+        return slow or self.progress.get("stuck", False)
 
     def start(self, loss: float, gradient: Tensor, inverse_hessian: Tensor | None = None) -> None:
         if inverse_hessian is None:
             shape = torch.diag(torch.ones_like(gradient)) if self.allowed is None else self.allowed
             inverse_hessian = shape * 0.5 / gradient.norm().clamp(min=1e-12)
-        self._progress.update(losses=[loss], gradient=gradient, inverse_hessian=inverse_hessian)
+        self.progress.update(losses=[loss], gradient=gradient, inverse_hessian=inverse_hessian)
 
     @torch.no_grad()
-    def step(self, closure: Callable[[], Tensor]) -> float:  # type: ignore[override]
-        vector, progress = self.param_groups[0]["params"][0], self._progress
+    def step(self, closure: Callable[[], Tensor]) -> float:
+        vector, progress = self.vector, self.progress
 
         def evaluate() -> tuple[float, Tensor]:
             with torch.enable_grad():
@@ -81,7 +75,7 @@ class BFGS(torch.optim.Optimizer):
         return loss
 
     def _update_inverse_hessian(self, move: Tensor, change: Tensor) -> None:
-        inverse, curvature = self._progress["inverse_hessian"], (move @ change).item()
+        inverse, curvature = self.progress["inverse_hessian"], (move @ change).item()
         if curvature <= 1e-14:
             return
         # Rescaling sets the size of the first guess, and later lets steps that were too timid grow quickly.
@@ -90,4 +84,20 @@ class BFGS(torch.optim.Optimizer):
         image = inverse @ change
         mixed = move.outer(image)
         update = (1 + change @ image / curvature) * move.outer(move) - mixed - mixed.T
-        self._progress["inverse_hessian"] = inverse + update / curvature
+        self.progress["inverse_hessian"] = inverse + update / curvature
+
+
+class Optimizer(torch.optim.Optimizer):
+    """BFGS for a Trainer. Other fits do without, as a process's first torch optimizer takes seconds to make."""
+
+    def __init__(self, bfgs: BFGS) -> None:
+        super().__init__([bfgs.vector], {})
+        self._bfgs = bfgs
+        self.state[bfgs.vector] = bfgs.progress
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._bfgs.progress = self.state[self._bfgs.vector]
+
+    def step(self, closure: Callable[[], Tensor]) -> float:  # type: ignore[override]
+        return self._bfgs.step(closure)
