@@ -17,6 +17,7 @@ from ke.filters.held_out import Units
 from ke.filters.metrics import gate, mahalanobis
 from ke.filters.noise import positive_definite
 from ke.filters.parameters import Parameters, Second, second_size
+from ke.filters.smoother import with_smoothed_states
 from ke.filters.tracing import shared_graph
 
 _SAMPLE, _ITERATIONS = 2000, 30
@@ -26,7 +27,13 @@ _MISSES, _WIDEST = 0.05, 1.12
 
 
 def calibrated(fitted: Fitted, dataset: Dataset, least_squares: Parameters, engine: EngineName = "auto") -> Fitted:
-    """The shape comes from the likelihood, and the size from the share of steps inside the 95% gate."""
+    """The shape comes from the likelihood, and the size from the share of steps inside the 95% gate.
+
+    Without truth, the errors are those from states that the Kalman filter with that noise finds plausible.
+    """
+    if dataset.system.by_likelihood:
+        dataset = with_smoothed_states(dataset, least_squares.to(dataset.tracks.states.device), drawn=True)
+        dataset = replace(dataset, system=replace(dataset.system, scoring="truth"))
     system, device = dataset.system, dataset.tracks.states.device
     Q, R, P0 = positive_definite(least_squares.to(device), system).noise
     second = Second(Q, Q.new_ones(system.n), Q.new_tensor([1, 0, 0]), _first_covariance(dataset, P0), Q, R)

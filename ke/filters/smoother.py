@@ -161,11 +161,18 @@ def backward(chain: Chain, lengths: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(x).to(G), torch.from_numpy(P).to(G)
 
 
-def with_smoothed_states(dataset: Dataset, noise: Parameters) -> Dataset:
-    """With a Kalman smoother's estimates in place of the truth, or the measurements if that fails."""
+def with_smoothed_states(dataset: Dataset, noise: Parameters, drawn: bool = False) -> Dataset:
+    """With a Kalman smoother's estimates in place of the truth, or the measurements if that fails.
+
+    `drawn` states scatter about them as the truth does, so that any estimate is as far from them as from the truth.
+    """
     states = dataset.latest_measurements()
     with contextlib.suppress(Refused):
-        states = Smoother(Fitted(KALMAN_STEP["se"], noise, dataset.system, "se"))(dataset).x
+        states, P = Smoother(Fitted(KALMAN_STEP["se"], noise, dataset.system, "se"))(dataset)
+        if drawn and P is not None:
+            normal = torch.randn(states.shape, generator=torch.Generator().manual_seed(0), dtype=states.dtype)
+            factors = torch.linalg.cholesky_ex(P).L.nan_to_num()
+            states = states + (factors @ normal.to(states)[..., None])[..., 0]
     return replace(dataset, tracks=replace(dataset.tracks, states=states))
 
 

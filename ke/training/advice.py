@@ -81,7 +81,7 @@ def _without_truth(row: Row) -> list[str]:
         f"It predicts the next measurement to {row['median_prediction_error']:.3g} in the median, and "
         f"{row['innovations_in_gate']:.0%} of them fall inside its 95% gate. {whiteness}",
         "What measurements alone cannot tell: a constant offset, a delay, a wrong scale or a slow drift all pass for "
-        "motion, so the filter keeps them, and its standard deviations may be far too small. "
+        "motion, so the filter keeps them and its standard deviations leave them out. "
         + (
             f"On the few test rows with truth its RMSE is {row['rmse']:.4g}."
             if "rmse" in row

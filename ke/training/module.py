@@ -135,10 +135,10 @@ class FilterModule(SafeLoading, Method, LightningModule):
     def calibrate(self) -> None:
         """Fits the covariance that each filter gives out to its errors. `kf` keeps the textbook's.
 
-        Without truth a filter gives out its own, which the likelihood has fitted.
+        With a little truth a filter gives out its own, which the likelihood has held against that.
         """
         for name, fitted in self.filters.items():
-            if name != "kf" and fitted.calibration is None and not fitted.system.by_likelihood:
+            if name != "kf" and fitted.calibration is None and fitted.system.scoring != "both":
                 with contextlib.suppress(Refused):  # it is reported when the filter is scored
                     noise = self.filters["kf"].parameters
                     self.filters[name] = calibrated(fitted, self.held_out.pooled, noise, self.engine)

@@ -82,7 +82,8 @@ def _by_truth(dataset: Dataset, estimates: Estimates, units: Tensor) -> tuple[Ro
 
 
 def _by_likelihood(dataset: Dataset, estimates: Estimates, units: Tensor, fitted: Fitted) -> tuple[Row, Tensor]:
-    forecasts = Forecasts(dataset, fitted.parameters, estimates)
+    own = estimates if fitted.calibration is None else fitted.uncalibrated().estimates(dataset)  # the score is of its P
+    forecasts = Forecasts(dataset, fitted.parameters, own)
     row = summarize_logs(forecasts.losses, units) | forecasts.summary()
     return row | _by_little_truth(dataset, estimates.x), forecasts.losses
 

@@ -13,11 +13,14 @@ import ke
 from baselines.lstm import LSTM
 from ke.cli.main import main
 from ke.data.custom import Custom
+from ke.filters.calibration import calibrated
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.forecasts import Forecasts
 from ke.filters.held_out import gain_over
 from ke.filters.kalman import KALMAN_STEP
+from ke.filters.metrics import consistency
+from ke.filters.parameters import Parameters
 from tests.logs import SHAPE, logged, train_split, walks
 from tests.models import PROBLEM as ROBOT
 from tests.models import drive
@@ -100,6 +103,19 @@ def test_a_filter_with_the_wrong_gain_is_not_white(tmp_path):
     assert not bad["white"] and bad["autocorrelation"] > 0.3 and bad["prediction_error"] > good["prediction_error"]
 
 
+def test_a_p_that_is_only_a_tuning_device_is_calibrated_without_truth(tmp_path):
+    rng = np.random.default_rng(0)
+    z = (x := walks(rng, 0.3)) + rng.normal(size=SHAPE)
+    blind, seen = train_split(tmp_path, z=z), train_split(tmp_path, x=x, z=z)
+    kf = Fitted.kalman(blind.system, "se", blind.tracks)
+    shrunk = replace(kf, parameters=Parameters(*(part / 100 for part in kf.parameters)))  # the gain stays
+    before, after = (
+        consistency(seen, *each.estimates(seen))["in_gate"]
+        for each in (shrunk, calibrated(shrunk, blind, kf.parameters))
+    )
+    assert before < 0.3 and after == pytest.approx(0.95, abs=0.03)
+
+
 def test_a_receiver_that_mostly_repeats_itself_has_a_finite_score(tmp_path):
     rng = np.random.default_rng(0)
     data = train_split(tmp_path, z=(rng.normal(size=SHAPE) * (np.arange(SHAPE[1]) > 50)).cumsum(1))
@@ -174,3 +190,4 @@ def test_a_search_without_truth_rejects_outliers_as_a_test_with_truth_shows(tmp_
     main(["test", "--ckpt_path", f"{tmp_path}/run/checkpoints/best.ckpt", *flags[:6], *flags[8:]])
     rows = json.loads((tmp_path / "truth/run/results.json").read_text())["rows"]
     assert rows["oke"]["rmse"] < min(0.9, rows["kf"]["rmse"] / 2)
+    assert rows["oke"]["covariance"]["in_gate"] > 0.9
