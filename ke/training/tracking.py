@@ -1,13 +1,11 @@
 """Mirrors the run folder to Weights & Biases. Without a login it stays offline, and its errors never end a run."""
 
 import contextlib
-import netrc
 import os
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
 import wandb
 from lightning import Trainer
@@ -59,9 +57,8 @@ class _Logger(WandbLogger):
 
 def wandb_logger(folder: Path, run_id: str | None = None) -> WandbLogger:
     """A W&B logger for the run folder. Given an id, it resumes that W&B run."""
-    offline = not _logged_in() and os.environ.get("WANDB_MODE") != "disabled"
     os.environ.setdefault("WANDB_SILENT", "true")  # we say where the run is ourselves
-    if offline:
+    if offline := _stays_offline():
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
     settings: dict[str, Any] = {"console": "off", **({"mode": "offline"} if offline else {})}
     if "finish_timeout" in wandb.Settings.model_fields:  # without it, a lost network keeps the job from ending
@@ -72,18 +69,27 @@ def wandb_logger(folder: Path, run_id: str | None = None) -> WandbLogger:
     return logger
 
 
-def _logged_in() -> bool:
-    """Looks where W&B keeps keys, because asking W&B itself may prompt or go to the network."""
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    host = urlsplit(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
-    for path in [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]:
+def _stays_offline() -> bool:
+    """As W&B's own settings say, but that without a login or WANDB_MODE it would prompt. Nothing here connects."""
+    with tolerated():
+        from wandb.sdk import wandb_setup  # not public, so a change in them must not end a run
+        from wandb.sdk.lib import wbauth
+
+        in_use = wandb_setup.singleton().settings_if_loaded is not None
         try:
-            if host in netrc.netrc(os.path.expanduser(path)).hosts:
-                return True
-        except (OSError, ValueError, netrc.NetrcParseError):
-            continue
-    return False
+            settings = wandb_setup.singleton().settings
+            if settings.mode != "online" or os.environ.get("WANDB_MODE"):
+                return settings.mode in ("offline", "dryrun")
+            return not wbauth.authenticate_session(
+                host=settings.base_url, source="kalman-evolve", prompt=False, update_session=False
+            )
+        except wandb.errors.AuthenticationError:
+            if os.environ.get("WANDB_API_KEY"):
+                raise  # in .netrc it may be the `default` entry, which is meant for other hosts
+        finally:
+            if not in_use:
+                wandb.teardown()  # or W&B would ignore the variables that are set from here on
+    return True
 
 
 def wandb_run(trainer: Trainer) -> Any:
