@@ -17,5 +17,7 @@ model:
       class_path: evolution.proposers.vllm.VLLMProposer
       init_args:
         suggest_change: false
+        engine_args:
+          max_model_len: 16384  # a prompt and a reply of 8192; the model's own 131072 must otherwise fit in the cache
 trainer:
   max_epochs: 20

@@ -19,7 +19,7 @@ class VLLMProposer(LanguageModelProposer):
 
     Args:
         model: A model's name on the Hugging Face hub, or its folder.
-        temperature: The sampling temperature.
+        temperature: The sampling temperature, or null for vLLM's own.
         max_tokens: The most tokens in one reply, reasoning included.
         engine_args: Further arguments of `vllm.LLM`, such as `max_model_len` or `tensor_parallel_size`.
         template: A Jinja file to use in place of the shipped prompt.
@@ -30,7 +30,7 @@ class VLLMProposer(LanguageModelProposer):
     def __init__(
         self,
         model: str = "deepseek-ai/DeepSeek-R1-Distill-Qwen-14B",
-        temperature: float = 0.8,
+        temperature: float | None = 0.8,
         max_tokens: int = 8192,
         engine_args: dict[str, Any] | None = None,
         template: str | None = None,
@@ -40,11 +40,15 @@ class VLLMProposer(LanguageModelProposer):
         super().__init__(temperature, max_tokens, template, suggest_change, prefill)
         self.model = model
         self.engine_args = dict(engine_args or {})
+        self._scoring_gpu: int | None = None
         self._engine: Engine | EngineProcess | None = None
 
     @property
     def name(self) -> str:
         return f"vllm:{self.model}"
+
+    def note_device(self, device: torch.device) -> None:
+        self._scoring_gpu = (device.index or 0) if device.type == "cuda" else None
 
     def check(self) -> None:
         super().check()
@@ -64,8 +68,10 @@ class VLLMProposer(LanguageModelProposer):
 
     def _started(self) -> Engine | EngineProcess:
         if self._engine is None:
-            defaults = {"gpu_memory_utilization": _SHARED_GPU} if torch.cuda.is_initialized() else {}
-            kind = EngineProcess if dist.is_available() and dist.is_initialized() else Engine
-            sampling = {"temperature": self.temperature, "max_tokens": self.max_tokens}
-            self._engine = kind(self.model, defaults | self.engine_args, sampling)
+            defaults = {} if self._scoring_gpu is None else {"gpu_memory_utilization": _SHARED_GPU}
+            sampling: dict[str, Any] = {} if self.temperature is None else {"temperature": self.temperature}
+            settings = self.model, defaults | self.engine_args, sampling | {"max_tokens": self.max_tokens}
+            # In this process, vLLM would take GPU 0 whichever the Trainer was given.
+            apart = self._scoring_gpu or (dist.is_available() and dist.is_initialized())
+            self._engine = EngineProcess(*settings, self._scoring_gpu) if apart else Engine(*settings)
         return self._engine

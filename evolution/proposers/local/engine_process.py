@@ -1,17 +1,17 @@
 """A rank's engine in a process of its own. Inside the rank, vLLM would take the job's process group for its own."""
 
+import contextlib
 import multiprocessing
 import os
 from collections.abc import Iterator, Sequence
 from multiprocessing.connection import Connection
 from typing import Any
 
-import torch
-
 from evolution.prompts import Prompt
 from evolution.proposers.base import ServerDown
 from evolution.proposers.language_model import Completion
 from evolution.proposers.local.engine import Engine
+from evolution.proposers.local.gpus import VISIBLE, own_gpus
 from ke.errors import InputError
 from ke.training import interrupts
 from ke.training.processes import end_with
@@ -31,13 +31,13 @@ _DISTRIBUTED_ENV = (
 class EngineProcess:
     """An `Engine` in a child process, which ends when its rank does."""
 
-    def __init__(self, model: str, engine_args: dict[str, Any], sampling: dict[str, Any]) -> None:
+    def __init__(self, model: str, engine_args: dict[str, Any], sampling: dict[str, Any], scoring: int | None) -> None:
         gpus = engine_args.get("tensor_parallel_size", 1) * engine_args.get("pipeline_parallel_size", 1)
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
-        settings = theirs, os.getpid(), own_gpus(gpus), (model, engine_args, sampling)
-        self._process = context.Process(target=_serve, args=settings)
-        self._process.start()
+        self._process = context.Process(target=_serve, args=(theirs, os.getpid(), (model, engine_args, sampling)))
+        with _visible(own_gpus(gpus, scoring)):
+            self._process.start()
         theirs.close()
         try:
             self._receive()
@@ -63,27 +63,27 @@ class EngineProcess:
         return message
 
 
-def own_gpus(count: int) -> str | None:
-    """This rank's part of the visible GPUs, for CUDA_VISIBLE_DEVICES. None if there is nothing to choose."""
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    visible = listed.split(",") if listed else [str(i) for i in range(torch.cuda.device_count())]
-    if len(visible) <= count:
-        return None
-    rank = int(os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_LOCALID") or 0)
-    first = torch.cuda.current_device() if count == 1 and torch.cuda.is_initialized() else rank * count
-    if first + count > len(visible):
-        raise InputError(f"{len(visible)} GPUs are too few for {count} to each rank: lower --trainer.devices")
-    return ",".join(visible[first : first + count])
+@contextlib.contextmanager
+def _visible(gpus: str | None) -> Iterator[None]:
+    """For a child to inherit. Set in the child, it would come too late if one of its imports has started CUDA."""
+    before = os.environ.get(VISIBLE)
+    if gpus:
+        os.environ[VISIBLE] = gpus
+    try:
+        yield
+    finally:
+        if before is None:
+            os.environ.pop(VISIBLE, None)
+        else:
+            os.environ[VISIBLE] = before
 
 
-def _serve(pipe: Connection, parent: int, gpus: str | None, settings: tuple) -> None:
+def _serve(pipe: Connection, parent: int, settings: tuple) -> None:
     interrupts.ignore()
     end_with(parent)
     for name in [name for name in os.environ if name.startswith(_DISTRIBUTED_ENV)]:
         del os.environ[name]
     os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # a further process would outlive a kill, and keep the GPU
-    if gpus:
-        os.environ["CUDA_VISIBLE_DEVICES"] = gpus
     try:
         engine = Engine(*settings)
     except InputError as error:
