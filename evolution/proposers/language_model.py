@@ -21,6 +21,15 @@ class Completion:
     problem: str | None = None  # why the model gave nothing
     prompt_tokens: int = 0
     retries: int = 0
+    others: tuple["Completion", ...] = ()  # if the user has asked for several; the counts above cover them
+    context_tokens: int = 0  # of the prompt, in the one try that gave this text
+    prompt_cut: bool = False
+    reasoned_apart: bool = False  # whether the server has split reasoning off the text
+    in_reasoning: bool = False  # whether the text starts inside reasoning, with no tag to say so
+
+    @property
+    def cut(self) -> bool:
+        return self.finish_reason in ("length", "abort", "error", "repetition", "content_filter")
 
 
 class LanguageModelProposer(Proposer):
@@ -30,9 +39,14 @@ class LanguageModelProposer(Proposer):
     costly = True
 
     def __init__(
-        self, temperature: float, max_tokens: int | None, template: str | None, suggest_change: bool, prefill: bool
+        self,
+        temperature: float | None,
+        max_tokens: int | None,
+        template: str | None,
+        suggest_change: bool,
+        prefill: bool,
     ) -> None:
-        if not temperature >= 0:
+        if temperature is not None and not temperature >= 0:
             raise InputError(f"The proposer's temperature must be at least 0, not {temperature}.")
         if max_tokens is not None and max_tokens < 1:
             raise InputError(f"The proposer's max_tokens must be at least 1, not {max_tokens}.")
@@ -74,14 +88,17 @@ def is_overlong(message: str) -> bool:
 
 
 def _reply(prompt: Prompt, completion: Completion) -> Reply:
-    cut = completion.finish_reason in ("length", "abort", "error", "repetition", "content_filter")
-    sources = () if completion.problem else tuple(extract_sources(prompt.prefill + completion.text, cut))
-    if sources or completion.problem:
-        problem = completion.problem
-    elif cut:
-        problem = f"the reply was cut off ({completion.finish_reason}) before a whole function"
-    elif completion.text.strip():
-        problem = "the reply has no filter that parses"
+    sources: list[str] = []
+    for choice in () if completion.problem else (completion, *completion.others):
+        sources += extract_sources("<think>" * choice.in_reasoning + prompt.prefill + choice.text, choice.cut)
+    problem = None if sources else completion.problem or _why_none(completion)
+    return Reply(tuple(sources), problem, completion.tokens, None, completion.prompt_tokens, completion.retries)
+
+
+def _why_none(completion: Completion) -> str:
+    if completion.cut:
+        place = "in its reasoning" if completion.in_reasoning and "</think>" not in completion.text else ""
+        why = f"the reply was cut off ({completion.finish_reason}) {place or 'before a whole function'}"
     else:
-        problem = "the reply is empty"
-    return Reply(sources, problem, completion.tokens, None, completion.prompt_tokens, completion.retries)
+        why = "the reply has no filter that parses" if completion.text.strip() else "the reply is empty"
+    return why + ", and the server seems to have cut the prompt" * completion.prompt_cut

@@ -1,5 +1,6 @@
 """A language model behind any server that speaks OpenAI's chat API."""
 
+import json
 import os
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,8 +11,12 @@ from evolution.proposers.locks import Lock
 from evolution.proposers.server.background import Background
 from evolution.proposers.server.client import Client
 from evolution.proposers.server.credentials import DEFAULT_URL, check_address
+from evolution.proposers.server.cuts import Cuts
+from evolution.proposers.server.parameters import LIMITS, REQUIRED, Refused
 from evolution.proposers.server.session import Session
 from ke.errors import InputError
+
+_TRIAL, _TRIAL_PREFILL = "Reply with the word OK, and nothing else.", "The word is:\n"
 
 
 class OpenAIProposer(LanguageModelProposer):
@@ -20,7 +25,7 @@ class OpenAIProposer(LanguageModelProposer):
     Args:
         model: The model's name on the server. By default, the server's only model.
         base_url: The server's address. By default OPENAI_BASE_URL, or else http://127.0.0.1:8000/v1.
-        temperature: The sampling temperature.
+        temperature: The sampling temperature, or null for the server's own.
         max_tokens: The most tokens in one reply, reasoning included. By default, the server's limit.
         concurrency: How many requests to have open at once.
         timeout: Seconds to wait for one reply.
@@ -29,6 +34,8 @@ class OpenAIProposer(LanguageModelProposer):
         prefill: Start the reply with the code fence and the signature. Small models need it; it skips reasoning.
             The server must support `continue_final_message`, as vLLM does.
         patience: Seconds to wait for a server that has stopped answering, before the search ends.
+        extra_body: Further parameters of each request, such as `reasoning_effort`. They win over ours, and null
+            leaves one out, as in `{"seed": null}`.
     """
 
     concurrent = True
@@ -37,7 +44,7 @@ class OpenAIProposer(LanguageModelProposer):
         self,
         model: str | None = None,
         base_url: str | None = None,
-        temperature: float = 0.8,
+        temperature: float | None = 0.8,
         max_tokens: int | None = None,
         concurrency: int = 32,
         timeout: float = 1200.0,
@@ -45,6 +52,7 @@ class OpenAIProposer(LanguageModelProposer):
         suggest_change: bool = True,
         prefill: bool = False,
         patience: float = 120.0,
+        extra_body: dict[str, Any] | None = None,
     ) -> None:
         super().__init__(temperature, max_tokens, template, suggest_change, prefill)
         if concurrency < 1:
@@ -59,6 +67,8 @@ class OpenAIProposer(LanguageModelProposer):
         self.concurrency = concurrency
         self.timeout = timeout
         self.patience = patience
+        self.extra_body = _checked(extra_body or {})
+        self._refused, self._cuts = Refused(), Cuts()
         self._lock = Lock()
         self._open: tuple[Background, Session] | None = None
 
@@ -74,6 +84,9 @@ class OpenAIProposer(LanguageModelProposer):
         super().check()
         background, session = self._connect()
         self.model = background.run(session.find_model(self.model))
+        # With a search's parameters, and left to finish, which shows whether the model reasons.
+        trial = Prompt(_TRIAL, _TRIAL_PREFILL if self.prefill else "", seed=0)
+        self._cuts.marked(trial, background.run(session.try_out(self._body(trial))))
 
     def close(self) -> None:
         with self._lock:
@@ -88,20 +101,34 @@ class OpenAIProposer(LanguageModelProposer):
     def completions(self, prompts: Sequence[Prompt]) -> Iterator[tuple[int, Completion]]:
         background, session = self._connect()
         self.model = self.model or background.run(session.find_model(None))
-        return background.as_completed([session.complete(self._body(prompt)) for prompt in prompts])
+        return background.as_completed([self._ask(session, prompt) for prompt in prompts])
+
+    async def _ask(self, session: Session, prompt: Prompt) -> Completion:
+        return self._cuts.marked(prompt, await session.complete(self._body(prompt)))
 
     def _connect(self) -> tuple[Background, Session]:
         with self._lock:
             if self._open is None:
                 client = Client(self.base_url, self.timeout)
-                self._open = Background(client.close), Session(client, self.concurrency, self.patience)
+                self._open = Background(client.close), Session(client, self.concurrency, self.patience, self._refused)
             return self._open
 
     def _body(self, prompt: Prompt) -> dict[str, Any]:
         body: dict[str, Any] = {"model": self.model, "messages": prompt.messages}
         body |= {"temperature": self.temperature, "seed": prompt.seed}
-        if self.max_tokens is not None:
+        if not any(map(self.extra_body.get, LIMITS)):  # servers refuse both at once
             body["max_tokens"] = self.max_tokens
         if prompt.prefill:
             body |= {"continue_final_message": True, "add_generation_prompt": False}
-        return body
+        return {name: value for name, value in (body | self.extra_body).items() if value is not None}
+
+
+def _checked(extra_body: dict[str, Any]) -> dict[str, Any]:
+    for name in (*REQUIRED, "stream"):
+        if name in extra_body:
+            raise InputError(f"The proposer's extra_body cannot set {name}, which the proposer decides.")
+    try:
+        json.dumps(extra_body, allow_nan=False)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The proposer's extra_body must be JSON: {error}.") from None
+    return dict(extra_body)

@@ -11,15 +11,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
+from evolution.proposers.openai import _TRIAL
+
 MODEL = "test-model"
 
 
 @dataclass
 class Answer:
-    """A completion. Its tokens, and the prompt's, are counted as their words."""
+    """A completion. Its tokens are counted as its words, and the prompt's as a third of its characters."""
 
     content: str | None
     finish_reason: str = "stop"
+    reasoning: str | None = None
+    read: int | None = None  # the prompt's tokens, if not that
 
 
 @dataclass
@@ -28,6 +32,7 @@ class Error:
     message: str = "failed"
     headers: dict | None = None  # by default it asks for a retry at once, which spares the tests the client's backoff
     code: str | None = None
+    body: dict | list | None = None  # in place of the usual one
 
 
 @dataclass
@@ -41,6 +46,7 @@ class Broken:
 class Server:
     url: str
     requests: list = field(default_factory=list)  # the bodies of the chat requests, as they arrived
+    trials: list = field(default_factory=list)  # those of the proposer's check, which are not among them
     tokens: int = 0  # all that it has reported
     prompt_tokens: int = 0
     outage: Error | None = None  # the answer to everything, while it is set
@@ -51,10 +57,10 @@ class _Listener(ThreadingHTTPServer):
 
 
 @contextmanager
-def serve(reply, models=(MODEL,), key=None, port=0):
+def serve(reply, models=(MODEL,), key=None, port=0, trial=lambda body: "OK"):
     """`reply` maps a request's body to text, None, an Answer, an Error, Broken, a whole body as a dict, or bytes.
 
-    With `models` None it has no list of them, and takes any name.
+    With `models` None it has no list of them, and takes any name. `trial` is `reply` for the proposer's check.
     """
     counting = threading.Lock()
 
@@ -67,9 +73,10 @@ def serve(reply, models=(MODEL,), key=None, port=0):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             if not self.admit("/v1/chat/completions"):
                 return
-            server.requests.append(body)
+            is_trial = body["messages"][0]["content"] == _TRIAL
+            (server.trials if is_trial else server.requests).append(body)
             known = models is None or body["model"] in models
-            result = reply(body) if known else Error(404, f"no model {body['model']}")
+            result = (trial if is_trial else reply)(body) if known else Error(404, f"no model {body['model']}")
             if isinstance(result, Error):
                 self.fail(result)
             elif isinstance(result, Broken):
@@ -103,7 +110,8 @@ def serve(reply, models=(MODEL,), key=None, port=0):
             return False
 
         def fail(self, error):
-            self.send(error.status, {"error": {"message": error.message, "code": error.code}}, error.headers)
+            usual = {"error": {"message": error.message, "code": error.code}}
+            self.send(error.status, error.body or usual, error.headers)
 
         def send(self, status, content, headers=None):
             is_page = isinstance(content, bytes)
@@ -132,9 +140,9 @@ def serve(reply, models=(MODEL,), key=None, port=0):
 
 
 def _completion(answer, body):
-    read = sum(len(message["content"].split()) for message in body["messages"])
+    read = answer.read or sum(len(message["content"]) // 3 for message in body["messages"])
     tokens = len((answer.content or "").split())
-    message = {"role": "assistant", "content": answer.content}
+    message = {"role": "assistant", "content": answer.content, "reasoning": answer.reasoning}
     return {
         "id": "test",
         "object": "chat.completion",

@@ -109,7 +109,8 @@ def test_a_mix_streams_checks_and_pickles_with_a_proposer_that_only_proposes():
         mix = MixedProposer([OpenAIProposer(base_url=server.url), Plain()])
         mix.check()
         replies = dict(mix.stream(PROBLEM, requests(8)))
-        assert pickle.loads(pickle.dumps(mix)).propose(PROBLEM, requests(8)) == [replies[i] for i in range(8)]
+        copy = pickle.loads(pickle.dumps(mix))
+        assert copy.propose(PROBLEM, requests(8)) == mix.propose(PROBLEM, requests(8))
         mix.close()
         with pytest.raises(InputError, match="typo"):
             MixedProposer([Plain(), OpenAIProposer("typo", server.url)]).check()
@@ -119,7 +120,11 @@ def test_a_mix_streams_checks_and_pickles_with_a_proposer_that_only_proposes():
 
 
 @pytest.mark.parametrize(
-    "option", [{"temperature": -1}, {"max_tokens": 0}, {"concurrency": 0}, {"timeout": 0}, {"patience": -1}]
+    "option",
+    [
+        *({"temperature": -1}, {"max_tokens": 0}, {"concurrency": 0}, {"timeout": 0}, {"patience": -1}),
+        *({"extra_body": body} for body in ({"stream": True}, {"model": "other"}, {"top_p": float("nan")})),
+    ],
 )
 def test_options_out_of_range(option):
     with pytest.raises(InputError, match=next(iter(option))):
@@ -176,6 +181,11 @@ def test_vllm_gives_each_reply_as_it_ends_if_it_can_queue_prompts(vllm):
     assert arrivals == [(index, (step(index),), index) for index in (2, 1, 0)]
 
 
+def test_vllm_keeps_its_own_temperature_if_ours_is_unset(vllm):
+    VLLMProposer(temperature=None, max_tokens=99).propose(PROBLEM, requests(1))
+    assert vllm.batches == [[SimpleNamespace(max_tokens=99, seed=0)]]
+
+
 def test_vllm_prefill(vllm):
     vllm.text = lambda seed: "    return x + 4, P\n```"
     assert VLLMProposer(prefill=True).propose(PROBLEM, requests(1))[0].sources == (step(4),)
@@ -214,4 +224,4 @@ def test_the_shipped_configs_build_the_default_proposers(name, kind):
     config = yaml.safe_load((CONF / "proposers" / f"{name}.yaml").read_text())["model"]["init_args"]
     proposer = parser.instantiate(parser.parse_object(config)).proposer
     assert type(proposer) is kind
-    assert vars(proposer) | {"_lock": None} == vars(kind()) | {"_lock": None}
+    assert pickle.dumps(proposer) == pickle.dumps(kind())

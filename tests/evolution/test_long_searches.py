@@ -9,7 +9,6 @@ import wandb
 
 from evolution.breeding import derived_seed
 from evolution.evaluator import Evaluator
-from evolution.proposers.local.engine_process import own_gpus
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.search import Search
 from ke.data.lidar import Lidar
@@ -62,7 +61,10 @@ def test_a_server_that_stays_down_ends_the_run_and_no_reply_is_paid_for_twice(tm
         assert status_of(line) == 0
     assert len(answered) == len(set(answered)) == results(folder)["requests"] == 6
     assert (results(folder)["tokens"], results(folder)["prompt_tokens"]) == (server.tokens, server.prompt_tokens)
-    assert outcome(folder) == outcome(tmp_path / "unbroken")
+    unbroken = outcome(tmp_path / "unbroken")
+    unbroken["tokens"] += 1  # the second start's check
+    unbroken["prompt_tokens"] += len(server.trials[1]["messages"][0]["content"]) // 3
+    assert outcome(folder) == unbroken
 
 
 def test_a_reply_is_scored_while_the_model_writes_others_and_those_of_the_next_iteration(tmp_path, monkeypatch):
@@ -150,11 +152,3 @@ def test_a_large_split_is_sampled_down_to_about_100_000_steps(lengths):
     first_rows = sample.states[sample.starts, 0].long()
     assert set(first_rows.tolist()) <= set(tracks.starts.tolist())
     assert torch.equal(sample.states[:, 0].long(), first_rows[sample.track_of_row] + sample.time_of_row)
-
-
-def test_each_rank_gives_vllm_its_own_gpus(monkeypatch):
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
-    monkeypatch.setenv("LOCAL_RANK", "1")
-    assert [own_gpus(count) for count in (1, 2, 4)] == ["5", "6,7", None]
-    with pytest.raises(InputError, match="too few"):
-        own_gpus(3)

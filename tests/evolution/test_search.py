@@ -243,7 +243,7 @@ def test_a_search_through_a_model_server(tmp_path):
         search, _ = searched(tmp_path, proposer=OpenAIProposer(base_url=server.url), islands=1, notes="It rains.")
     assert [attempt["status"] for attempt in attempts(tmp_path)] == ["scored", "refused", "duplicate", "refused"]
     assert search.verdict["proposer"] == f"openai:{MODEL}"
-    assert search.counters.tokens == 2 * len(text.split())
+    assert search.counters.tokens == 2 * len(text.split()) + 1  # and the check's one word
     prompt = server.requests[1]["messages"][0]["content"]
     assert prompt.count("This filter has an RMSE of") == 2
     for part in (

@@ -27,6 +27,7 @@ RETRIED = {
     "500": Error(500),
     "503": Error(503, headers={}),
     "408": Error(408),
+    "402": Error(402),
     "broke off": Broken("before"),
     "broke off the connection": Broken("within"),
     "web page": b"<html>Bad gateway</html>",
@@ -64,7 +65,10 @@ def ask(proposer, count=1):
 @pytest.mark.slow
 @pytest.mark.parametrize("problem", RETRIED | COUNTED)
 def test_a_request_that_keeps_failing_costs_only_itself(problem):
-    with serve(lambda body: by_seed(body) if body["seed"] else (RETRIED | COUNTED)[problem]) as server:
+    free = {"choices": [{"message": {"content": "OK"}, "finish_reason": "stop"}]}  # so that no reply is charged for it
+    with serve(
+        lambda body: by_seed(body) if body["seed"] else (RETRIED | COUNTED)[problem], trial=lambda _: free
+    ) as server:
         proposer = checked(server)
         bad, good = ask(proposer, 2)
         assert len(server.requests) == 2 + bad.retries
@@ -82,6 +86,12 @@ def test_retries_and_the_tokens_of_every_try_are_counted():
     assert (whole.sources, whole.retries, cut.tokens) == ((step(0),), 3, 2)
     assert whole.tokens + cut.tokens == server.tokens + 2 * 3
     assert whole.prompt_tokens + cut.prompt_tokens == server.prompt_tokens + 2 * 7
+
+
+def test_the_check_is_not_charged_to_a_request_that_got_nothing():
+    with serve(lambda body: by_seed(body) if body["seed"] else Error(400)) as server:
+        lost, paid = ask(checked(server, concurrency=1), 2)
+    assert (lost.tokens, lost.prompt_tokens, paid.prompt_tokens) == (0, 0, server.prompt_tokens)
 
 
 def test_a_reply_in_parts_is_joined():
@@ -199,7 +209,7 @@ def test_a_request_that_brings_the_server_down_each_time_is_given_up():
     assert client.crashes == session.OUTAGES + 1
 
 
-@pytest.mark.parametrize("answer", [Error(401), Error(402), Error(429, code="insufficient_quota")], ids=str)
+@pytest.mark.parametrize("answer", [Error(401), Error(402, headers={}), Error(429, code="insufficient_quota")], ids=str)
 def test_a_key_or_its_credit_that_runs_out_ends_the_search_at_once(answer):
     answers = [step(0), answer]
     with serve(lambda body: answers.pop(0)) as server:
@@ -234,7 +244,7 @@ def test_a_wrong_setting_raises_at_once(model, edit, cause, call):
     with serve(by_seed, models=("a", "b")) as server, pytest.raises(InputError, match=cause) as caught:
         call(OpenAIProposer(model, edit(server.url)))
     assert not isinstance(caught.value, ServerDown)
-    assert len(server.requests) <= 1
+    assert len(server.trials + server.requests) <= 1
 
 
 @pytest.mark.parametrize(("answer", "cause"), [(b"<html>", "web page"), (Error(400, "no seed"), "no seed")])
@@ -243,17 +253,17 @@ def test_a_server_that_takes_none_of_the_first_requests_stops_the_search(answer,
         ask(OpenAIProposer(MODEL, server.url), 2)
 
 
-def test_the_check_is_free_unless_the_model_is_not_listed():
+def test_the_check_costs_one_short_request_which_is_counted():
     with serve(by_seed) as server:
         checked(server, model=MODEL)
         with pytest.raises(InputError, match="template"):
             checked(server, template="absent.jinja")
-        assert not server.requests
+        assert (len(server.trials), server.requests) == (1, [])
         with pytest.raises(InputError, match=f"it lists {MODEL}"):
             checked(server, model="typo")
     with serve(by_seed, models=None) as server:
         (reply,) = ask(checked(server, model="any"))
-    assert server.requests[0]["max_tokens"] == 1
+    assert len(server.trials) == 1
     assert (reply.tokens, reply.prompt_tokens) == (server.tokens, server.prompt_tokens)
 
 

@@ -88,5 +88,5 @@ def _completion(output: Any) -> Completion:
     sample = output.outputs[0]
     # When the chat template opens the reasoning, a reply cut inside it has no tag to tell its drafts from an answer.
     in_reasoning = sample.finish_reason != "stop" and (output.prompt or "").rstrip().endswith("<think>")
-    text, read = ("<think>" if in_reasoning else "") + sample.text, getattr(output, "prompt_token_ids", None) or ()
-    return Completion(text, sample.finish_reason, len(sample.token_ids), prompt_tokens=len(read))
+    written, read = len(sample.token_ids), len(getattr(output, "prompt_token_ids", None) or ())
+    return Completion(sample.text, sample.finish_reason, written, prompt_tokens=read, in_reasoning=in_reasoning)

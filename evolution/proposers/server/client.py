@@ -13,10 +13,12 @@ import openai
 
 from evolution.proposers.language_model import OVERLONG, Completion, is_overlong
 from evolution.proposers.server.credentials import read_key, without_key
+from evolution.proposers.server.parameters import named_in
 
 CONNECT_SECONDS = 10.0
 LISTING_SECONDS = 30.0
 _NOT_THE_API = "sent something that is not a reply of the OpenAI API"
+_OUT_OF_TOKENS = "output limit was reached"  # OpenAI's 400 for a reply that is cut inside its reasoning
 
 Kind = Literal[
     "passing",  # temporary: a retry may succeed
@@ -35,6 +37,7 @@ class Fault:
     retry_after: float | None = None  # seconds
     tokens: int = 0
     prompt_tokens: int = 0
+    parameter: str | None = None  # of a rejected request, if the server names one
 
 
 class Client:
@@ -61,14 +64,24 @@ class Client:
     async def chat(self, body: dict[str, Any]) -> Completion | Fault:
         content = await self._exchange(body, self._timeout)
         match content:
+            case Fault(kind="rejected") if _OUT_OF_TOKENS in content.cause:
+                return Completion("", "length", content.tokens, prompt_tokens=content.prompt_tokens)
             case Fault():
                 return Completion(problem=content.cause) if content.cause.startswith(OVERLONG) else content
-            case {"choices": [{"message": dict(message)} as choice, *_]}:
-                text = without_key(_text(message.get("content")), self._key)
-                return Completion(text, str(choice.get("finish_reason")), **_usage(content))
+            case {"choices": list(choices)} if found := [one for one in map(self._choice, choices) if one]:
+                usage = _usage(content)
+                return replace(found[0], others=tuple(found[1:]), context_tokens=usage.get("prompt_tokens", 0), **usage)
             case {"error": error} if error:  # gateways send one with status 200
                 return Fault("passing", f"answered with an error: {self._quote(_message(content))}", **_usage(content))
         return Fault("passing", _NOT_THE_API, **_usage(content))
+
+    def _choice(self, choice: Any) -> Completion | None:
+        match choice:
+            case {"message": dict(message)}:
+                text, in_parts = _text(message.get("content"))
+                apart = in_parts or bool(message.get("reasoning") or message.get("reasoning_content"))
+                return Completion(without_key(text, self._key), str(choice.get("finish_reason")), reasoned_apart=apart)
+        return None
 
     async def _exchange(self, body: dict[str, Any] | None, seconds: float) -> Any:
         """The answer's JSON, or a Fault."""
@@ -83,8 +96,9 @@ class Client:
         except openai.APIStatusError as error:
             content = _json(error.response.content)
             message = error.response.text if content is None else _message(content)
-            fault = self._refusal(error.status_code, message, error.code, body)
-            return replace(fault, retry_after=retry_after(error.response.headers), **_usage(content))
+            pause = retry_after(error.response.headers)
+            fault = self._refusal(error.status_code, message, error.code, body, pause is not None)
+            return replace(fault, retry_after=pause, **_usage(content))
         except Exception as error:  # the library wraps only some of what a broken connection raises
             cause = error.__cause__ or error
             words = self._quote(str(cause) or type(cause).__name__)
@@ -95,21 +109,23 @@ class Client:
             return Fault("page", f"{_NOT_THE_API}, but a web page; check base_url, which usually ends in /v1")
         return _json(data)
 
-    def _refusal(self, status: int, message: str, code: str | None, body: dict[str, Any] | None) -> Fault:
+    def _refusal(self, status: int, message: str, code: str | None, body: dict[str, Any] | None, later: bool) -> Fault:
         words = self._quote(message)
         if status == 413 or (status in (400, 422, 500) and is_overlong(f"{code} {message}")):
             return Fault("rejected", f"{OVERLONG}: {words}")
         if status == 401:
             return Fault("account", "refused the key in OPENAI_API_KEY" if self._key else "needs OPENAI_API_KEY set")
-        if status == 402 or code == "insufficient_quota":
+        if (status == 402 and not later) or code == "insufficient_quota":
             return Fault("account", f"says that the credit is spent: {words}")
         if status == 403:
             return Fault("setting", f"denied access; check OPENAI_API_KEY: {words}")
         if status in (404, 405, 501):
             model = f"the model's name ({body['model']}) and " if body else ""
             return Fault("setting", f"answered {status}; check {model}base_url, which usually ends in /v1: {words}")
-        passing = status in (408, 409, 425, 429) or status >= 500
-        return Fault("passing" if passing else "rejected", f"answered {status}: {words}")
+        if status in (402, 408, 409, 425, 429) or status >= 500:  # with 402, open requests have reserved the credit
+            return Fault("passing", f"answered {status}: {words}")
+        parameter = named_in(message, body) if body and status in (400, 422) else None
+        return Fault("rejected", f"answered {status}: {words}", parameter=parameter)
 
     def _quote(self, words: object) -> str:
         """The server's words on one short line, without the key or terminal control characters."""
@@ -139,15 +155,24 @@ def _json(data: bytes) -> Any:
 
 def _message(content: Any) -> str:
     match content:
+        case [{"error": _} as first, *_]:  # Gemini
+            return _message(first)
+        case {"error": {"metadata": {"raw": str(raw)}}} if raw:  # OpenRouter, with its provider's answer
+            return _message(_json(raw.encode(errors="replace")) or raw)
+        case {"error": {"message": str(words), "param": str(name)}} if name not in words:
+            return f"{name}: {words}"
         case {"error": {"message": words}} | {"error": words} | {"message": words} | {"detail": words}:
             return str(words)
     return str(content)
 
 
-def _text(content: Any) -> str:
-    if isinstance(content, list):  # in parts, of which some may be reasoning
-        return "".join(part["text"] for part in content if isinstance(part, dict) and isinstance(part.get("text"), str))
-    return content if isinstance(content, str) else ""
+def _text(content: Any) -> tuple[str, bool]:
+    """The answer, and whether it came in parts of which some were reasoning."""
+    if not isinstance(content, list):
+        return content if isinstance(content, str) else "", False
+    parts = [part for part in content if isinstance(part, dict)]
+    answer = [part for part in parts if part.get("type") not in ("thinking", "reasoning")]
+    return "".join(part["text"] for part in answer if isinstance(part.get("text"), str)), len(answer) < len(parts)
 
 
 def _usage(content: Any) -> dict[str, Any]:

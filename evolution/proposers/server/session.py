@@ -10,6 +10,7 @@ from typing import Any
 from evolution.proposers.base import ServerDown
 from evolution.proposers.language_model import Completion
 from evolution.proposers.server.client import Client, Fault
+from evolution.proposers.server.parameters import Refused
 from ke.errors import InputError
 
 RETRIES = 3  # of a request that fails while the server is up
@@ -31,18 +32,18 @@ class _Silence:
 class Session:
     """All of a proposer's requests. It lives on one event loop, and so needs no locks."""
 
-    def __init__(self, client: Client, concurrency: int, patience: float) -> None:
-        self._client, self._patience = client, patience
+    def __init__(self, client: Client, concurrency: int, patience: float, refused: Refused | None = None) -> None:
+        self._client, self._patience, self._refused = client, patience, refused or Refused()
         self._slots = asyncio.Semaphore(concurrency)
         self._answered = False  # whether it has ever answered; until then a wrong setting is the likely fault
-        self._has_listed = False  # whether it has ever listed its models
+        self._listed: list[str] = []  # its models, if it has ever listed them
         self._silence = _Silence()
         self._open = 0
         self._exchange_ended = asyncio.Event()  # wakes its waiters whenever an exchange ends
         self._tokens = self._prompt_tokens = 0  # spent on the check, and charged to the next reply
 
     async def find_model(self, wanted: str | None) -> str:
-        """The model to ask, once the address, the key and its name are known to be good."""
+        """The model to ask, once the address is known to be good."""
         names = await self._client.models()
         for retry in range(RETRIES):
             if isinstance(names, Fault) and names.kind == "passing":
@@ -52,26 +53,27 @@ class Session:
             if wanted is None or names.kind == "unreachable":
                 raise InputError(self._message(names.cause))
             names = []
-        self._has_listed |= bool(names)
-        listed = ", ".join(names[:10]) or "none"
+        self._listed = names or self._listed
         if wanted is None and len(names) != 1:
+            listed = ", ".join(names[:10]) or "none"
             raise InputError(self._message(f"has {len(names)} models ({listed}); choose with --model.proposer.model"))
-        if wanted is not None and wanted not in names:
-            try:
-                await self._try_out(wanted)
-            except InputError as error:
-                raise InputError(f"{error} (it lists {listed})" if names else str(error)) from None
         return wanted or names[0]
 
     async def complete(self, body: dict[str, Any]) -> Completion:
         made_in, outages = self._silence, set()
         tries: list[Completion | Fault] = []
+        suspects: dict[str, str] = {}  # parameters that this request goes without, and why
         strikes = 0
         async with self._slots:  # kept while waiting, which eases the load on a server that is struggling
             while True:
-                tries.append(outcome := await self._chat(body))
+                tries.append(outcome := await self._chat(self._refused.mend(body, suspects)))
                 if isinstance(outcome, Completion):
+                    if not outcome.problem:
+                        self._refused.confirm(suspects)
                     break
+                if outcome.parameter:
+                    suspects[outcome.parameter] = self._message(outcome.cause)
+                    continue
                 made_in.failed.add(asyncio.current_task())
                 if down := await self._is_down(outcome):
                     outages.add(self._silence)
@@ -80,21 +82,25 @@ class Session:
                     outcome = Completion(problem=f"the server {outcome.cause}")
                     break
                 await asyncio.sleep(wait(outcome, len(tries) - 1, down))
-        tokens, prompt_tokens, self._tokens, self._prompt_tokens = self._tokens, self._prompt_tokens, 0, 0
-        return replace(
-            outcome,
-            tokens=tokens + sum(one.tokens for one in tries),
-            prompt_tokens=prompt_tokens + sum(one.prompt_tokens for one in tries),
-            retries=len(tries) - 1,
-        )
+        tokens, prompt_tokens = sum(one.tokens for one in tries), sum(one.prompt_tokens for one in tries)
+        if tokens or prompt_tokens:  # a reply that cost nothing must stay so, or a resumed search would not ask again
+            tokens, prompt_tokens = tokens + self._tokens, prompt_tokens + self._prompt_tokens
+            self._tokens = self._prompt_tokens = 0
+        return replace(outcome, tokens=tokens, prompt_tokens=prompt_tokens, retries=len(tries) - 1)
 
-    async def _try_out(self, model: str) -> None:
-        """Some servers list no models, and some take names that they do not list. So ask for one token."""
-        body = {"model": model, "messages": [{"role": "user", "content": "Hello"}], "max_tokens": 1, "seed": 0}
-        completion = await self.complete(body)
-        if completion.problem:
-            raise InputError(self._message(completion.problem.removeprefix("the server ")))
+    async def try_out(self, body: dict[str, Any]) -> Completion:
+        """A request that must succeed. Only that shows which names and parameters a server takes."""
+        try:
+            completion = await self.complete(body)
+            if problem := completion.problem:
+                cause = problem.removeprefix("the server ")
+                raise InputError(self._message(f"says that {problem}" if cause == problem else cause))
+        except InputError as error:
+            if not self._listed or body["model"] in self._listed:
+                raise
+            raise InputError(f"{error} (it lists {', '.join(self._listed[:10])})") from None
         self._tokens, self._prompt_tokens = completion.tokens, completion.prompt_tokens
+        return completion
 
     async def _chat(self, body: dict[str, Any]) -> Completion | Fault:
         self._open += 1
@@ -113,7 +119,7 @@ class Session:
         """Whether the server is at fault, and not the request. Raises if there is no hope."""
         silence, cause = self._silence, self._message(fault.cause)
         hopeless = ServerDown(cause) if self._answered else InputError(cause)
-        wrong_setting = fault.kind == "setting" or (fault.kind in ("unreachable", "page") and not self._has_listed)
+        wrong_setting = fault.kind == "setting" or (fault.kind in ("unreachable", "page") and not self._listed)
         if fault.kind == "account" or (wrong_setting and not self._answered):
             raise hopeless
         if fault.kind == "rejected":
@@ -131,7 +137,7 @@ class Session:
 
     async def _listing_fails(self) -> bool:
         """Whether listing the models fails too. That is free, and tells a server that is down from a bad request."""
-        return self._has_listed and isinstance(await self._client.models(), Fault)
+        return bool(self._listed) and isinstance(await self._client.models(), Fault)
 
     async def _stays_silent(self, silence: _Silence) -> bool:
         """Whether the silence outlasts the open requests. It waits for them, since a slow model may yet answer one."""
