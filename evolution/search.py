@@ -148,6 +148,7 @@ class Search(FilterModule):
         self.trainer.should_stop |= self.budget.is_spent(self.counters)
 
     def on_train_start(self) -> None:
+        self.proposer.note_device(self.trainer.strategy.root_device)
         self.ranks.each(self.proposer.check)
         self.prepare()
 

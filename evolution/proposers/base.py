@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import torch
+
 from evolution.clues import Clues
 from ke.data.system import System, Task
 from ke.errors import InputError
@@ -82,6 +84,9 @@ class Proposer(ABC):
     def stream(self, problem: Problem, requests: Sequence[Request]) -> Iterator[tuple[int, Reply]]:
         """Each request's index and its reply, as the replies arrive. It may be called from a background thread."""
         return enumerate(self.propose(problem, requests))
+
+    def note_device(self, device: torch.device) -> None:  # noqa: B027
+        """Is told the Trainer's device for this rank, before `check`."""
 
     def check(self) -> None:  # noqa: B027
         """Raises InputError for a wrong setting, such as a key or an address. It is called before any work."""

@@ -5,6 +5,8 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import torch
+
 from evolution.proposers.base import Problem, Proposer, Reply, Request, in_order
 from evolution.proposers.locks import Lock
 from ke.errors import InputError
@@ -30,6 +32,10 @@ class MixedProposer(Proposer):
     @property
     def name(self) -> str:
         return "+".join(proposer.name for proposer in self.proposers)
+
+    def note_device(self, device: torch.device) -> None:
+        for proposer in self.proposers:
+            proposer.note_device(device)
 
     def check(self) -> None:
         for proposer in self.proposers:

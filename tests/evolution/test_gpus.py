@@ -9,9 +9,13 @@ import torch
 import yaml
 
 from evolution.proposers.local.gpus import own_gpus
+from evolution.proposers.mixed import MixedProposer
 from evolution.proposers.vllm import VLLMProposer
+from evolution.search import Search
 from ke.cli.main import main
 from ke.errors import InputError
+from tests.problems import small_lidar
+from tests.training import trainer_in
 
 # An engine that reports what it was started with, by failing to start.
 VLLM = """
@@ -84,6 +88,18 @@ def test_a_ranks_engine_is_born_on_its_gpu(start, monkeypatch):
 @pytest.mark.slow
 def test_a_lone_engine_follows_the_trainer_to_its_gpu(start):
     assert start("cuda:3") == ["3", {"gpu_memory_utilization": 0.8}]
+
+
+def test_the_search_tells_each_proposer_the_trainers_device_before_the_check(tmp_path, monkeypatch):
+    seen = []
+
+    def check(proposer):
+        raise InputError(f"told of {seen}")
+
+    monkeypatch.setattr(VLLMProposer, "note_device", lambda _, device: seen.append(device.type))
+    monkeypatch.setattr(VLLMProposer, "check", check)
+    with pytest.raises(InputError, match=r"told of \['cpu'\]"):
+        trainer_in(tmp_path).fit(Search(proposer=MixedProposer([VLLMProposer()])), datamodule=small_lidar(5))
 
 
 def test_the_papers_engine_has_room_for_a_reply_and_no_more_than_it_needs(capsys):
