@@ -16,6 +16,7 @@ from ke.cli.trust import check_saved_config
 from ke.errors import InputError
 
 _OTHER_DATA = re.compile(r"--data(?!\.(path|problem)$)")  # flags that may give a problem in another way
+_PROPOSER_OPTION = re.compile(r"--model\.proposer\.(?:init_args\.)?(?!init_args|class_path)(\w+)(?:\.(\w+))?")
 Checkpoint = dict[str, Any] | None
 
 
@@ -49,7 +50,7 @@ def run_flags(short: argparse.Namespace, checkpoint: Checkpoint, rest: list[str]
         flags += ["--model.task", "se"]
     for name, flag in {"task": "--model.task", "engine": "--model.engine", "seed": "--seed_everything"}.items():
         flags += [flag, str(given[name])] if given.get(name) is not None else []
-    return flags + _launcher_flags() + _notes_as_text(rest)
+    return flags + _launcher_flags() + _as_meant(rest)
 
 
 def _lacks_truth(rest: list[str]) -> bool:
@@ -77,15 +78,24 @@ def _has_its_problem(config: dict[str, Any]) -> bool:
     return True
 
 
-def _notes_as_text(flags: list[str]) -> list[str]:
-    """Lightning's parser would read notes such as "Slow: ships" as YAML."""
+def _as_meant(flags: list[str]) -> list[str]:
+    """Lightning's parser would read notes such as "Slow: ships" as YAML, and a proposer's null as the text None."""
     spelled, words = [], iter(flags)
     for word in words:
         name, equals, text = word.partition("=")
-        if name == "--model.notes":
-            spelled += _config({"model": {"init_args": {"notes": text if equals else next(words, "")}}})
-        else:
+        option = _PROPOSER_OPTION.fullmatch(name)
+        if name != "--model.notes" and not option:
             spelled.append(word)
+            continue
+        text = text if equals else next(words, "")
+        if not option:
+            spelled += _config({"model": {"init_args": {"notes": text}}})
+        elif not re.search(r"(^|[\s:])null($|[\s,}])", text):
+            spelled += [name, text]
+        elif key := option[2]:  # a config would replace the other keys
+            raise InputError(f"null goes in the whole mapping: --model.proposer.{option[1]} '{{{key}: {text}}}'")
+        else:
+            spelled += ["--config", f"model: {{init_args: {{proposer: {{init_args: {{{option[1]}: {text}}}}}}}}}"]
     return spelled
 
 

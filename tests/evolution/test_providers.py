@@ -1,11 +1,14 @@
 """Hosted models and local servers, each played by a loopback server with the habits that its users report."""
 
 import json
+import shlex
 
 import pytest
+import yaml
 
 from evolution.proposers.base import ServerDown
 from evolution.proposers.openai import OpenAIProposer
+from ke.cli.main import main
 from ke.errors import InputError
 from tests.evolution.asking import PROBLEM, requests, step
 from tests.evolution.server import MODEL, Answer, Error, serve
@@ -142,6 +145,24 @@ def test_a_listed_model_that_takes_no_request_stops_the_run_before_okf_is_fitted
     with serve(claude, trial=lambda body: Error(400, "not a chat model")) as server:
         assert status_of(f"{SEARCH} --proposer openai --model.proposer.base_url {server.url} --out {tmp_path}") == 2
     assert "not a chat model" in capsys.readouterr().err
+
+
+def test_parameters_are_unset_and_added_by_flags_and_by_the_saved_config(tmp_path, capsys):
+    flags = """--model.proposer.temperature null --model.proposer.extra_body '{"seed": null, "top": {"k": 5}}'"""
+    with pytest.raises(SystemExit):
+        main(shlex.split(f"fit --benchmark lidar --proposer openai {flags} --print_config"))
+    (saved := tmp_path / "config.yaml").write_text(capsys.readouterr().out)
+    with pytest.raises(SystemExit):
+        main(["fit", "--config", str(saved), "--print_config"])
+    options = yaml.safe_load(capsys.readouterr().out)["model"]["init_args"]["proposer"]["init_args"]
+    with serve(lambda body: step(0)) as server:
+        ask(OpenAIProposer(**options | {"base_url": server.url}))
+    assert optional(server.requests[0]) == {"top": {"k": 5}}
+
+
+def test_null_for_one_key_is_refused_with_the_way_to_give_it(capsys):
+    assert status_of("fit --benchmark lidar --proposer openai --model.proposer.extra_body.seed null") == 2
+    assert "--model.proposer.extra_body '{seed: null}'" in capsys.readouterr().err
 
 
 def test_every_choice_of_a_reply_is_read():
