@@ -6,15 +6,13 @@ python -m tests.speed.against REVISION [--seconds 15] [--path data/reference]
 """
 
 import argparse
-import os
 import statistics
 import subprocess
-import sys
-import tempfile
 import time
 from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from tests.speed.trees import ROOT, checked_out, python
+
 # Runs a tree's own benchmark, but makes each call only when it is told to. Its table is discarded.
 STEPPED = """
 import io, sys
@@ -33,8 +31,7 @@ engines.main()
 
 
 def started(tree, flags):
-    command, pipe = [sys.executable, "-c", STEPPED, "--skip-okf-package", *flags], subprocess.PIPE
-    return subprocess.Popen(command, cwd=tree, env=os.environ | {"PYTHONPATH": str(tree)}, stdin=pipe, stdout=pipe)
+    return python(tree, "-c", STEPPED, "--skip-okf-package", *flags, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
 
 def answer(process, order):
@@ -50,9 +47,7 @@ def main():
     parser.add_argument("--path", type=Path, help="the reference tracks; simulated if not given")
     options = parser.parse_args()
     flags = ["--path", str(options.path.resolve())] if options.path else []
-    with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.check_output(["git", "archive", options.revision], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
+    with checked_out(options.revision) as other:
         print(f"| way | median seconds at {options.revision} | here | median ratio |\n|---|---|---|---|")
         with started(other, flags) as there, started(ROOT, flags) as here:
             names = {process.stdout.readline().decode().strip() for process in (there, here)}
