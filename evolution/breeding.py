@@ -4,6 +4,7 @@ Every rank holds all the islands. It asks for and scores its share of the childr
 them in one order. So a seed decides the result, whatever the ranks and workers, and whenever the replies arrive.
 """
 
+import contextlib
 import functools
 import hashlib
 import itertools
@@ -20,9 +21,10 @@ from evolution.proposers.base import Parent, Reply, Request
 from evolution.sampler import Sampler
 from evolution.weaknesses import weaknesses
 from evolution.workers import Workers, as_they_finish, results
-from ke.errors import Refused
+from ke.errors import InputError, Refused
 from ke.filters.parameters import Parameters
 from ke.training.advice import FROM_TEXTBOOK
+from ke.training.interrupts import Interrupted
 
 _HOPELESS_RATIO = 3  # a child with this many times the start's error on the probe tracks is not fitted
 _PROGRESS = 0.001  # the gain in fitness over its parent that a child must be on course for, to be fitted to the end
@@ -50,6 +52,7 @@ class Breeder:
         self.population, self.counters, self.start, self.children = population, counters, start, children
         self._bound, self._first_parameters, behaviour = self.ranks.first(self._starting_point)
         counters.behaviours.setdefault(behaviour)
+        self._begun: dict[tuple[str, int], Future[Outcome]] = {}  # by source and parent, as islands may share both
         self._weaknesses = functools.lru_cache(1024)(self._weaknesses_of)
 
     def _starting_point(self) -> tuple[float, Parameters, str]:
@@ -67,6 +70,12 @@ class Breeder:
                 draft = near
         return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
+    def begin(self, families: list[Family]) -> None:
+        """Gives idle workers the children that the next `breed` will ask for. A model would keep the caller waiting."""
+        if self.workers.are_apart and self.sampler.proposer.cheap:
+            with contextlib.suppress(InputError, Interrupted):  # `breed` meets it again, on all ranks
+                self._propose(self.ranks.share(families), ())
+
     def breed(self, families: list[Family], cycle: int, ahead: Sequence[Family] = ()) -> None:
         """Breeds and admits the families' children. `ahead`, the next call's first families, are requested early."""
         assessed = self.ranks.deal(families, lambda own: self._propose_and_assess(own, self.ranks.share(ahead)))
@@ -81,9 +90,8 @@ class Breeder:
 
     def plant(self, sources: dict[str, str]) -> list[Attempt]:
         """Adds seed filters, keyed by author, as children of the start, on one island after another."""
-        outcomes = self.ranks.deal(
-            list(sources.values()), lambda own: results(self._assess(own, self.start, math.inf, {}))
-        )
+        outcomes = self.ranks.deal(list(sources.values()), lambda own: results(self._assess(own, self.start, math.inf)))
+        self._begun = {}
         attempts = [
             Attempt(i + 1, 0, i % len(self.population.islands), author, source=source)
             for i, (author, source) in enumerate(sources.items())
@@ -95,12 +103,17 @@ class Breeder:
     def _propose_and_assess(
         self, families: Sequence[Family], ahead: Sequence[Family]
     ) -> list[tuple[Reply, list[Outcome]]]:
-        replies = self.sampler.ask([self._request(family) for family in (*families, *ahead)])[: len(families)]
-        jobs, begun = {}, dict[tuple[str, int], Future[Outcome]]()
+        proposed, self._begun = self._propose(families, ahead), {}
+        return [(reply, results(jobs)) for reply, jobs in proposed]
+
+    def _propose(
+        self, families: Sequence[Family], ahead: Sequence[Family]
+    ) -> list[tuple[Reply, list[Future[Outcome]]]]:
+        replies, jobs = self.sampler.ask([self._request(family) for family in (*families, *ahead)])[: len(families)], {}
         for i, reply in as_they_finish(replies):
             parent = families[i].parents[0]
-            jobs[i] = self._assess(reply.sources, parent, self.population.fitness(parent) * (1 - _PROGRESS), begun)
-        return [(reply.result(), results(jobs[i])) for i, reply in enumerate(replies)]
+            jobs[i] = self._assess(reply.sources, parent, self.population.fitness(parent) * (1 - _PROGRESS))
+        return [(reply.result(), jobs[i]) for i, reply in enumerate(replies)]
 
     def _request(self, family: Family) -> Request:
         best = min(family.parents, key=lambda parent: parent.train_rmse)
@@ -108,10 +121,7 @@ class Breeder:
         weak = self._weaknesses(best) if self.sampler.proposer.reads_feedback else ""
         return Request(parents, self.children, family.seed, weak, family.refusals, family.history, family.payoffs)
 
-    def _assess(
-        self, sources: Sequence[str], parent: Candidate, rival: float, begun: dict[tuple[str, int], Future[Outcome]]
-    ) -> list[Future[Outcome]]:
-        """Islands that share a parent may write the same child, which is then in `begun`."""
+    def _assess(self, sources: Sequence[str], parent: Candidate, rival: float) -> list[Future[Outcome]]:
         # Known behaviours only spare a worker from fitting a duplicate, so sending the latest is enough.
         latest = frozenset(itertools.islice(reversed(self.counters.behaviours), _BEHAVIOURS_SENT))
         noise, problem = parent.parameters if parent.id else self._first_parameters, self.sampler.problem
@@ -121,9 +131,9 @@ class Breeder:
         skipped: Future[Outcome] = Future()
         skipped.set_result(None)
         for source in sources:
-            if source and digest(source) not in self.counters.behaviours and (source, parent.id) not in begun:
-                begun[source, parent.id] = self.workers.submit(Evaluator.assess, source, terms)
-        return [begun.get((source, parent.id), skipped) for source in sources]
+            if source and digest(source) not in self.counters.behaviours and (source, parent.id) not in self._begun:
+                self._begun[source, parent.id] = self.workers.submit(Evaluator.assess, source, terms)
+        return [self._begun.get((source, parent.id), skipped) for source in sources]
 
     def _admit(self, attempt: Attempt, parents: list[Candidate], outcome: Outcome) -> None:
         gain, reason = 0.0, None

@@ -19,6 +19,7 @@ from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
 from evolution.callbacks.files import SearchFiles
+from evolution.callbacks.head_start import HeadStart
 from evolution.callbacks.migration import Migration
 from evolution.callbacks.wandb import SearchCharts
 from evolution.callbacks.winner import WinnerSelection
@@ -139,7 +140,8 @@ class Search(FilterModule):
         self._plain_errors: dict[str, torch.Tensor] = {}  # of kf and okf on held-out data
 
     def configure_callbacks(self) -> list[Callback]:
-        return [WinnerSelection(), Migration(self.hparams["restarts"]), SearchFiles(), SearchCharts(), Closing()]
+        selection = WinnerSelection(), Migration(self.hparams["restarts"])
+        return [*selection, SearchFiles(), HeadStart(), SearchCharts(), Closing()]
 
     def on_fit_start(self) -> None:
         if self.start is None:
@@ -243,33 +245,38 @@ class Search(FilterModule):
         self.log("train/rmse", self.population.best.train_rmse, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
 
+    def begin(self, cycle: int, iteration: int) -> None:
+        """Starts on the iteration that comes next. No result depends on that."""
+        assert self._breeder
+        self._breeder.begin(self._plan(cycle, iteration)[0])
+
     def _iterate(self, breeder: Breeder, iteration: int) -> None:
         self.counters.unscored_tokens = 0
         if self.counters.attempts == 0:
             self._plant_seed_filters(breeder)
-        families, ahead = self._plan(iteration)
+        families, ahead = self._plan(self.current_epoch, iteration)
         breeder.breed(families, self.current_epoch, ahead)
         self.ahead = ahead
         if self.budget.is_spent(self.counters) or (ahead and self.ranks.first(lambda: is_out_of_time(self.trainer))):
             breeder.breed(ahead, self.current_epoch)  # they are paid for
             self.ahead, self.trainer.should_stop = [], True
 
-    def _plan(self, iteration: int) -> tuple[list[Family], list[Family]]:
+    def _plan(self, cycle: int, iteration: int) -> tuple[list[Family], list[Family]]:
         """This iteration's families, and half of the next one's, which keep a server busy while these are scored."""
         prompts, room = self.hparams["prompts"], self.budget.requests_left(self.counters, self.hparams["children"])
         asked = {family.seed for family in self.ahead}
-        families = self.ahead + [family for family in self._draw(iteration, prompts) if family.seed not in asked]
+        families = self.ahead + [family for family in self._draw(cycle, iteration, prompts) if family.seed not in asked]
         goes_on = iteration + 1 < self.trainer.num_training_batches and self.global_step + 1 != self.trainer.max_steps
-        ahead = self._draw(iteration + 1, prompts // 2) if goes_on and self.proposer.concurrent else []
+        ahead = self._draw(cycle, iteration + 1, prompts // 2) if goes_on and self.proposer.concurrent else []
         if room is None:
             return families, ahead
         return families[: max(room, len(self.ahead))], ahead[: max(room - len(families), 0)]
 
-    def _draw(self, iteration: int, prompts: int) -> list[Family]:
+    def _draw(self, cycle: int, iteration: int, prompts: int) -> list[Family]:
         families, feedback = [], self.counters.feedback
         refusals, payoffs = tuple(feedback.refusals), feedback.payoffs()
         for island, prompt in itertools.product(range(len(self.population.islands)), range(prompts)):
-            seed = derived_seed(self.seed, self.current_epoch, iteration, island, prompt)
+            seed = derived_seed(self.seed, cycle, iteration, island, prompt)
             if self.hparams["evolve"]:
                 parents = self.population.parents(island, random.Random(seed))
             else:

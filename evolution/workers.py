@@ -12,6 +12,7 @@ import loky
 import torch
 
 from evolution.evaluator import Evaluator
+from ke.engines.fused.engine import FusedEngine
 from ke.errors import Refused
 from ke.training import interrupts
 from ke.training.bars import stage_bar
@@ -27,6 +28,8 @@ class Workers:
     def __init__(self, evaluator: Evaluator, count: int | None, ranks: Ranks) -> None:
         self.evaluator, self.ranks, self._pool = evaluator, ranks, None
         self.progress = stage_bar("", False)
+        self._until_closed = contextlib.ExitStack()
+        self._until_closed.enter_context(_one_thread(torch.get_num_threads()))
         cores = loky.cpu_count(only_physical_cores=True) // ranks.on_these_cores()
         count = count or (min(cores, _MOST_WORKERS) if evaluator.device.type == "cpu" else 1)
         if count > 1:
@@ -37,13 +40,18 @@ class Workers:
             )
             self._pool.submit(int)  # they start up while the caller goes on
 
+    @property
+    def are_apart(self) -> bool:
+        """Whether they work while the caller goes on."""
+        return self._pool is not None
+
     def submit(self, work: Callable[..., Any], *call: Any) -> Future:
         """Runs work(evaluator, *call) on this rank. A refusal is returned as the result, not raised."""
         interrupts.check()
         if self._pool is not None:
             return self._pool.submit(_in_worker, work, call)
         future: Future = Future()
-        with _one_thread():  # as in a worker, so that rounding does not depend on their number
+        with _one_thread():
             future.set_result(_guarded(work, self.evaluator, call))
         return future
 
@@ -71,6 +79,7 @@ class Workers:
             self.progress = hidden
 
     def close(self) -> None:
+        self._until_closed.close()
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
             self._pool = None
@@ -93,13 +102,16 @@ def results(futures: Sequence[Future[T]]) -> list[T]:
 
 
 @contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    threads = torch.get_num_threads()
+def _one_thread(for_kernels: int = 1) -> Iterator[None]:
+    """For torch, whose threads spin while they wait for a busy core, and whose rounding depends on their number."""
+    before = torch.get_num_threads(), FusedEngine.least_threads
     torch.set_num_threads(1)
+    FusedEngine.least_threads = for_kernels
     try:
         yield
     finally:
-        torch.set_num_threads(threads)
+        torch.set_num_threads(before[0])
+        FusedEngine.least_threads = before[1]
 
 
 @dataclass(frozen=True)
@@ -116,6 +128,7 @@ def _start(evaluator: Evaluator, parent: int) -> None:
     interrupts.ignore()
     end_with(parent)
     collect_rarely()
+    FusedEngine.least_threads = 2  # for the core of a worker that has run out of calls
     torch.set_num_threads(1)
     _worker_evaluator.append(evaluator)
 

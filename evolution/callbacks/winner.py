@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
+from evolution.budget import is_last_cycle
 from evolution.candidate import Candidate
 from evolution.evaluator import Evaluator, Finalist
 from evolution.polish import Polisher
@@ -34,8 +35,7 @@ class WinnerSelection(Callback):
         search.adopt(self._winner(search), self._runner_up)
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
-        last = trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs
-        if last or trainer.global_step == trainer.max_steps:
+        if is_last_cycle(trainer):
             self._polish(search)
 
     def on_fit_end(self, trainer: Trainer, search: Any) -> None:

@@ -26,6 +26,7 @@ _shared_kernels = functools.lru_cache(maxsize=32)(Kernels)  # recurrences that d
 
 class FusedEngine(Engine):
     name = "fused"
+    least_threads = 1  # it takes as many as torch does, or this. Unlike torch's, they change no result
 
     def __init__(self, recurrence: Recurrence) -> None:
         super().__init__(recurrence)
@@ -147,7 +148,9 @@ class _Pass:
 
     def scan_all(self) -> None:
         offsets = self._layout.offsets
-        threads = max(1, min(torch.get_num_threads(), offsets[-1] // _ROWS_FOR_A_THREAD))
+        threads = max(
+            1, min(max(torch.get_num_threads(), FusedEngine.least_threads), offsets[-1] // _ROWS_FOR_A_THREAD)
+        )
         cuts = offsets.searchsorted(np.arange(threads) * offsets[-1] / threads).tolist()
         (begin, end), *others = itertools.pairwise(sorted({*cuts, len(offsets) - 1}))
         waiting = [_workers().submit(self.scan, *share, self.new_history()) for share in others]
