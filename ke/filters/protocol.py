@@ -101,11 +101,13 @@ def step(
 
 def given_out(s: Setup, x: Array, P: Array, memory: Array) -> Carry:
     """Angles in their range, and P calibrated. Inside, an angle runs on, so that a filter's memory meets no jump."""
-    require_finite(s, x)
-    if s.state_periods is not None:
-        x = unwrapped(x, s.state_centres, s.state_periods)
-    C = shown(s, P, memory)
+    x, C = given_state(s, x), shown(s, P, memory)
     return x, (C + C.T) / 2, memory
+
+
+def given_state(s: Setup, x: Array) -> Array:
+    require_finite(s, x)
+    return x if s.state_periods is None else unwrapped(x, s.state_centres, s.state_periods)
 
 
 def taken_in(s: Setup, x: Array, P: Array, memory: Array, C: Array) -> Carry:
