@@ -3,7 +3,6 @@
 import functools
 import itertools
 import math
-import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -20,7 +19,6 @@ from ke.engines.fused.tape import Unsupported
 from ke.engines.fused.torch_start import TorchStart, handed_on
 
 _ROWS_FOR_A_THREAD = 1500  # fewer take about as long as handing them over
-_compiling = threading.Lock()  # two threads that built one kernel would free each other's code
 _shared_kernels = functools.lru_cache(maxsize=32)(Kernels)  # recurrences that differ in their step share the start
 
 
@@ -121,7 +119,7 @@ class _Pass:
         self._kernels: list[int] = []
         self._slots = 0
         jobs = (engine.start, 1, blocks), (engine.step, 1 + len(engine.start.hazards), len(layout.rows))
-        with _compiling:
+        with jit.compiling:
             for kernels, first_hazard, rows in jobs:
                 for kernel in kernels.forward(first_hazard), kernels.backward(engine.shielded) if gradient else None:
                     self._kernels.append(kernel.address(rows) if kernel else 0)

@@ -4,11 +4,14 @@ import ctypes
 import functools
 import platform
 import re
+import threading
 
 import llvmlite.binding as llvm
 
 from ke.engines.fused import libm
 from ke.engines.fused.codegen import VECTOR
+
+compiling = threading.Lock()  # two threads that built one kernel would free each other's code
 
 
 @functools.cache
