@@ -64,9 +64,13 @@ class Listing:
         """The values, if all are constants."""
         return self._builder.values(refs)
 
+    def constant(self, values: np.ndarray) -> np.ndarray:
+        """The references of these numbers."""
+        return self._builder.constant(values)
+
     def is_identity(self, refs: np.ndarray) -> bool:
         square = refs.ndim == 2 and refs.shape[0] == refs.shape[1]
-        return square and np.array_equal(refs, self._builder.constant(np.eye(len(refs))))
+        return square and np.array_equal(refs, self.constant(np.eye(len(refs))))
 
     @cached_property
     def operations(self) -> list[Operation]:

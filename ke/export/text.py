@@ -24,10 +24,10 @@ def prose(paragraphs: Sequence[str]) -> list[str]:
     return [line for text in paragraphs for line in textwrap.wrap(printable(text), WIDTH - 4)]
 
 
-def wrapped(code: str, indent: int, hanging: int = 0) -> list[str]:
+def wrapped(code: str, indent: int, hanging: int = 0, width: int = WIDTH) -> list[str]:
     first, later = " " * indent, " " * (indent + hanging)
     return textwrap.wrap(
-        code, WIDTH, initial_indent=first, subsequent_indent=later, break_long_words=False, break_on_hyphens=False
+        code, width, initial_indent=first, subsequent_indent=later, break_long_words=False, break_on_hyphens=False
     )
 
 

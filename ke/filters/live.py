@@ -9,17 +9,15 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ke.engines.batched import Batched
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.geodetic import Geodetic
-from ke.filters.parameters import second_size
-from ke.filters.protocol import Array, Carry
+from ke.filters.programs import CompiledGeodetic, programs_of
+from ke.filters.protocol import Array
 from ke.filters.smoother import Smoother
-from ke.filters.tracing import USUAL, Conditions, Seen, shared_graph, signature, trace_protocol
-from ke.filters.tracker import Frame, Tracker
+from ke.filters.tracker import Frame, Snapshot, Tracker
 from ke.filters.tracks import Tracks, started
 
 
@@ -39,12 +37,13 @@ class Filter(Tracker):
         fitted = replace(fitted, system=system)
         self.source, self.task, self.dt, self.inputs = fitted.source, fitted.task, system.dt, system.inputs
         self.F, self.H = np.array(system.F), np.array(system.H)
-        self.Q, self.R, self.P0 = (matrix.detach().numpy().copy() for matrix in fitted.parameters.noise)
+        self.Q, self.R, self.P0 = (matrix.detach().double().numpy().copy() for matrix in fitted.parameters.noise)
         self._fitted, self._engine, self._kinematic, self._cache = fitted, engine, system.kinematic, _Cache()
-        self._first_frame = Geodetic(system.geodetic) if system.geodetic else Frame()
-        self._own_size = fitted.memory_size * signature(fitted.source, system).remembers
-        self._memory_size = self._own_size + second_size(system.n) * bool(fitted.second)
-        self._graph("step", USUAL)  # a source that is refused is so at once
+        in_degrees = Geodetic if engine == "torch" else CompiledGeodetic
+        self._first_frame = in_degrees(system.geodetic) if system.geodetic else Frame()
+        self._programs = programs_of(fitted, engine)
+        self._programs["step", "all", False]  # a source that is refused is so at once
+        self._memory_size = self._programs.memory_size
         super().__init__()
 
     def smooth(
@@ -91,25 +90,5 @@ class Filter(Tracker):
             found[running] = estimate(Dataset(self._fitted.system.facing(track), self._fitted.task, track)).numpy()
         return frame.outward(found)
 
-    @torch.no_grad()
-    def _call(self, function: str, arguments: dict[str, Any]) -> Carry:
-        known = arguments.get("seen", np.True_) if function in ("step", "correct") else np.True_
-        seen: Seen = "all" if known.all() else "any" if known.any() else "none"
-        run = self._graph(function, Conditions(seen, arguments.get("steps") is not None))
-        names = run.graph.inputs.keys() & arguments.keys()
-        outputs, flags = run({name: torch.from_numpy(np.array(arguments[name], float)[..., None]) for name in names}, 1)
-        run.check(flags)
-        x, P, memory = (values.numpy()[..., 0].copy() for values in outputs.values())
-        return x, P, memory
-
-    @torch.no_grad()
-    def _graph(self, function: str, conditions: Conditions) -> Batched:
-        if (function, conditions) not in self._cache:
-            fitted, (Q, _, _, model) = self._fitted, self._fitted.parameters
-            if function == "step":
-                graph = trace_protocol(function, fitted.system, fitted.task, conditions, fitted.filter_source)
-            else:
-                carried = self._own_size, bool(fitted.second)
-                graph = shared_graph(function, fitted.system, fitted.task, conditions, *carried)
-            self._cache[function, conditions] = Batched(graph, {"Q": Q, "model": model} | fitted.calibration_values)
-        return self._cache[function, conditions]
+    def _call(self, function: str, state: Snapshot, arguments: dict[str, Any]) -> Snapshot:
+        return self._programs[function, arguments["channels"], arguments["steps"] is not None](state, arguments)

@@ -1,18 +1,21 @@
 """The NumPy export: the filter, its constants, and copies of the protocol and the tracker that `ke.load` uses."""
 
 import ast
+import contextlib
 import functools
 import inspect
 import re
 import warnings
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from ke.errors import Refused
 from ke.export.constants import constants
 from ke.export.listing import Listing, step_listings
 from ke.export.python import literals
 from ke.export.python.embedding import embedded, needs_scipy, postpones_annotations, words
+from ke.export.python.prepared import Prepared
 from ke.export.python.translation import STAND_INS, Translation
 from ke.export.sample import Sample
 from ke.export.text import printable, prose, render, source_lines
@@ -20,13 +23,21 @@ from ke.filters import geodetic, protocol, tracker
 from ke.filters.fitted import Fitted
 from ke.filters.model import MEASURED, SIGNATURES
 from ke.filters.parameters import second_size
-from ke.filters.tracing import setup_values, signature
+from ke.filters.tracing import Conditions, Seen, setup_values, signature
 from ke.language import checks, helpers
 from ke.language.parsing import syntax_tree
 
 # These warn in a way that np.errstate does not stop. The other way is not safe in threads, so it is only used for them.
 _WARNS = re.compile(r"warnings|nan(mean|median|std|var|max|min)|mean|average|median|std|var|cov|corrcoef|polyfit")
-_STEP = ("x", "P", "memory", "z", "seen", "u", "control", "steps", "R")
+# The calls that most rows make, by the name of their translation: the protocol's function, and the channels seen.
+_USUAL_CALLS: dict[str, tuple[str, Seen]] = {
+    "step_usual": ("step", "all"),
+    "step_coasting": ("step", "none"),
+    "correct_usual": ("correct", "all"),
+    "estimate_out": ("given_state", "all"),
+    "covariance_out": ("given_out", "all"),
+}
+_MOST_OPERATIONS = 300  # a longer translation is hard to read, and hardly faster than its source
 
 
 def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
@@ -36,7 +47,8 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         tree = syntax_tree(source)
     taken, model = signature(fitted.source, system), _model_functions(fitted)
     values = setup_values(system) | constants(fitted)
-    fitted_names = ("Q", "model", *fitted.calibration_values)
+    setup = {name: value for name, value in values.items() if name not in ("R", "P0")}  # a call brings these
+    usual = _usual_listings(fitted)
     fill = functools.partial(
         render,
         Path(__file__).with_name("module.py.jinja").read_text(encoding="utf-8"),
@@ -48,14 +60,13 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         kinematic=system.kinematic,
         memory_size=fitted.memory_size * taken.remembers,
         second_size=second_size(system.n) * bool(fitted.second),
-        fitted_names=fitted_names,
         signature=taken,
         postponed=postpones_annotations(tree),
         warns=any(map(_WARNS.fullmatch, words(tree))),
         translated=False,
         model=model,
         model_source=_as_comment(fitted.model_source),
-        stand_ins=_stand_ins(list(model.values())),
+        calls=_USUAL_CALLS,
         protocol=_definitions(protocol),
         tracker=_definitions(tracker),
         geodetic=system.geodetic and _definitions(geodetic),
@@ -66,17 +77,22 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
         tolerance=sample.tolerance,
         source=[repr(line) for line in fitted.source.splitlines(keepends=True)],
     )
+
+    def generated(listings: dict[str, Listing]) -> dict[str, Any]:
+        texts = {name: Prepared(listing, name, setup).text for name, listing in listings.items()}
+        return {"generated": texts, "stand_ins": _stand_ins([*texts.values(), *model.values()])}
+
     with warnings.catch_warnings(action="ignore"):  # Python's remarks on the source's style
-        code = embedded(source, tree, fill(code="")) if source else None
-        if code is not None and _compiles(text := fill(code=code.rstrip("\n"))):
+        short = generated(usual)
+        code = embedded(source, tree, fill(code="", **short)) if source else None
+        if code is not None and _compiles(text := fill(code=code.rstrip("\n"), **short)):
             return text, []
     listings, timed = step_listings(fitted)
-    steps = [Translation(listing, name, _STEP + fitted_names).text for name, listing in listings.items()]
     cause = "needs SciPy" if needs_scipy(tree) else "cannot share a file with other code"
     note = f"# This source {cause}. The translations below compute both sides of each branch, and then pick one."
     text = fill(
-        code="\n\n".join([f"{note}\n#\n{_as_comment(fitted.source)}\n", *steps]).rstrip("\n"),
-        stand_ins=_stand_ins([*steps, *model.values()]),
+        code=f"{note}\n#\n{_as_comment(fitted.source)}",
+        **generated(listings | usual),
         kinematic=timed,
         translated=True,
         postponed=False,
@@ -85,6 +101,15 @@ def numpy_module(fitted: Fitted, about: list[str]) -> tuple[str, list[str]]:
     if not _compiles(text):
         raise Refused("this filter cannot be written as a Python file")
     return text, [f"The filter's source {cause}, so the file holds a translation into plain NumPy."]
+
+
+def _usual_listings(fitted: Fitted) -> dict[str, Listing]:
+    """Those that are worth having. The protocol as it is written serves for the others."""
+    listings = {}
+    for name, (function, seen) in _USUAL_CALLS.items():
+        with contextlib.suppress(Refused):
+            listings[name] = Listing.of(fitted, function, Conditions(seen))
+    return {name: listing for name, listing in listings.items() if len(listing.operations) <= _MOST_OPERATIONS}
 
 
 def _model_functions(fitted: Fitted) -> dict[str, str]:
@@ -105,7 +130,9 @@ def _as_comment(source: str) -> str:
 
 def _stand_ins(functions: list[str]) -> list[str]:
     used = words(*map(ast.parse, functions))
-    return [inspect.getsource(function) for name, function in STAND_INS.items() if name in used]
+    texts = {name: inspect.getsource(function) for name, function in STAND_INS.items()}
+    used |= words(*(ast.parse(text) for name, text in texts.items() if name in used))
+    return [text for name, text in texts.items() if name in used]
 
 
 def _definitions(module: ModuleType) -> str:

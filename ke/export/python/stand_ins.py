@@ -1,18 +1,30 @@
-"""The graph's operations that NumPy lacks, or has in a form that raises. A translated filter gets those it uses."""
+"""The graph's operations that NumPy lacks, or has in a form that raises or is slow. An export gets those it uses."""
 
 import math
 
 import numpy as np
 
 
-def try_solve(a: np.ndarray, b: np.ndarray) -> tuple:
-    """The solution, and whether the matrix is singular."""
+def small_inverse(a: np.ndarray) -> np.ndarray | None:
+    """By its formula, if a is small and far from singular. A call of LAPACK takes several times as long."""
+    if a.shape == (2, 2):
+        (p, q), (r, s) = a.tolist()
+        determinant = p * s - q * r
+        if 1e-200 + 1e-3 * abs(p * s) < abs(determinant) < 1e200:
+            return np.array([[s / determinant, -q / determinant], [-r / determinant, p / determinant]])
+    return 1 / a if a.shape == (1, 1) and abs(a.item()) > 1e-200 else None
+
+
+def try_solve(a: np.ndarray, b: np.ndarray | None = None) -> tuple:
+    """The solution, or without b the inverse, and whether the matrix is singular."""
+    if (inverse := small_inverse(a)) is not None:
+        return inverse if b is None else inverse.dot(b), np.False_
     if a.ndim > 2:
-        return tuple(map(np.array, zip(*map(try_solve, a, b), strict=True)))
+        return tuple(map(np.array, zip(*map(try_solve, a, [None] * len(a) if b is None else b), strict=True)))
     try:
-        return np.linalg.solve(a, b), np.False_
+        return np.linalg.inv(a) if b is None else np.linalg.solve(a, b), np.False_
     except np.linalg.LinAlgError:
-        return np.full(b.shape, np.nan), np.True_
+        return np.full(a.shape if b is None else b.shape, np.nan), np.True_
 
 
 def try_cholesky(a: np.ndarray) -> tuple:

@@ -1,8 +1,9 @@
-"""A graph in plain NumPy: a model's functions and Jacobians, and a step whose source needs SciPy."""
+"""A graph in plain NumPy: a model's functions and Jacobians, and the protocol's with the filter's step in them."""
 
 import inspect
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ke.export.writer import INFIX, RESULTS, Binding, Code, Writer, infix
 from ke.language.graph import REDUCTIONS
 
 STAND_INS = {name: value for name, value in vars(stand_ins).items() if inspect.isfunction(value)}
+_ELEMENTS_OF_A_PIECE = 4  # from about so many on, joining slices is faster than listing their elements
 _CALLS = {
     "solve": "try_solve({}, {})",
     "cholesky": "try_cholesky({})",
@@ -27,22 +29,28 @@ _CALLS = {
 }
 
 
-class Value(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Value:
     code: Code
     refs: np.ndarray  # in the shape that the code has
 
 
 class Translation(Writer):
+    _width = WIDTH
+
     def __init__(self, listing: Listing, function: str, parameters: Sequence[str]) -> None:
         """Translates the listing into a function, whose `parameters` must include all inputs of the graph."""
         super().__init__(listing)
         self._by_refs: dict[bytes, Value] = {}
         self._holders: dict[int, Value] = {}
         self._taken.update(parameters)
-        for name, refs in listing.arguments.items():
-            self._keep(Value(Code(name), refs))
+        for value in self._given():
+            self._keep(value)
         self.write_body()
         self.text = "\n".join([f"def {function}({', '.join(parameters)}):", *self.lines, ""])
+
+    def _given(self) -> list[Value]:
+        return [Value(Code(name), refs) for name, refs in self.listing.arguments.items()]
 
     def comment(self, text: str) -> str:
         return f"# {text}"
@@ -57,7 +65,9 @@ class Translation(Writer):
         first = operation.operands[0]
         if operation.op == "fail":
             message = f"fails on the data: {operation.detail}"
-            self.lines += [f"    if {self._array(first).text}:", f"        raise FilterFailed({message!r})"]
+            flag = self._array(first)
+            condition = f"not {flag.text[1:]}" if flag.text[0] == "~" and flag.binding == Binding.UNARY else flag.text
+            self.lines += [f"    if {condition}:", f"        raise FilterFailed({message!r})"]
         elif operation.op == "return":
             self._statement("return", ", ".join(self._floats(refs).text for refs in operation.operands))
         elif operation.op == "assemble":
@@ -72,7 +82,9 @@ class Translation(Writer):
 
     def _statement(self, start: str, code: str) -> None:
         line = f"    {start} {code}"
-        self.lines += [line] if len(line) <= WIDTH else [f"    {start} (", *wrapped(code, 8), "    )"]
+        self.lines += (
+            [line] if len(line) <= self._width else [f"    {start} (", *wrapped(code, 8, 0, self._width), "    )"]
+        )
 
     def _assign(self, name: str, value: Value) -> None:
         self._statement(f"{name} =", value.code.text)
@@ -84,6 +96,8 @@ class Translation(Writer):
             self._holders.setdefault(ref, value)
 
     def _call(self, operation: Operation) -> Code:
+        if operation.op == "solve" and self.listing.is_identity(operation.operands[1]):
+            return Code(f"try_solve({self._floats(operation.operands[0]).text})")
         operands, full = (self._floats(refs).text for refs in operation.operands), bool(operation.detail)
         return Code(_CALLS[operation.op].format(*operands, full=full, mode="complete" if full else "reduced"))
 
@@ -95,15 +109,30 @@ class Translation(Writer):
             a, b = operands
             if result.ndim == 2:  # a row or a column is written as a vector
                 a, b, result = a[0] if len(a) == 1 else a, b[:, 0] if b.shape[1] == 1 else b, result.squeeze()
+                return Value(_suffixed(self._floats(a), f".dot({self._floats(b).text})"), result)  # twice as fast as @
             return Value(infix(self._floats(a), "@", self._floats(b)), result)
+        if op == "sum" and (vector := self._squared(operands[0])):
+            return Value(Code(f"{vector}.dot({vector})"), result)
         if op in REDUCTIONS:
             terms = self._array(operands[0])
             name = {"max": "any", "min": "all"}.get(op) if terms.is_truth else None
-            axis = ", axis=-1" * bool(result.ndim)
-            text = f"np.{name or op}({(terms if name else _floats(terms)).text}{axis})"
+            axis = "axis=-1" * bool(result.ndim)
+            text = f"{(terms if name else _floats(terms)).at(Binding.ATOM)}.{name or op}({axis})"
             return Value(Code(text, is_truth=bool(name)), result)
         operands = [_without_leading_ones(refs) for refs in operands]
-        return Value(_elementwise(op, [self._array(refs) for refs in operands]), _without_leading_ones(result))
+        codes, result = [self._array(refs) for refs in operands], _without_leading_ones(result)
+        if op == "where" and not operands[0].ndim and operands[1].shape == operands[2].shape != ():
+            condition, yes, no = (code.at(Binding.OR) for code in (codes[0], *map(_floats, codes[1:])))
+            return Value(Code(f"{yes} if {condition} else {no}", Binding.CHOICE), result)
+        return Value(_elementwise(op, codes), result)
+
+    def _squared(self, refs: np.ndarray) -> str | None:
+        """The name of the vector whose squares these are, unless they have been computed."""
+        producer = self.producers.get(refs.flat[0]) if refs.ndim == 1 else None
+        if producer and producer.op == "square" and refs.tobytes() not in self._by_refs:
+            vector = self._floats(producer.operands[0].ravel()).text
+            return vector if vector.isidentifier() and producer.results[0].tobytes() == refs.tobytes() else None
+        return None
 
     def _floats(self, refs: np.ndarray) -> Code:
         return _floats(self._array(refs))
@@ -121,11 +150,17 @@ class Translation(Writer):
             if value := self._by_refs.get(view.tobytes()):
                 code = _shaped(value.code, value.refs.shape, view.shape)
                 return code if view is refs else _suffixed(code, ".T")
-        holders = [self._holders.get(ref) or self.producers.get(ref) for ref in refs.ravel().tolist()]
-        if holders[0] is not None and all(holder is holders[0] for holder in holders):
-            return _part(holders[0] if isinstance(holders[0], Value) else self._formula(holders[0]), refs)
+        runs = [(holder, np.array([*run])) for holder, run in itertools.groupby(refs.ravel().tolist(), self._holder)]
+        if len(runs) == 1 and (holder := runs[0][0]):
+            return _part(self._formula(holder) if isinstance(holder, Operation) else holder, refs)
+        if refs.size > _ELEMENTS_OF_A_PIECE * len(runs) > _ELEMENTS_OF_A_PIECE:
+            pieces = ", ".join(self._floats(run).text for _, run in runs)
+            return _shaped(Code(f"np.concatenate([{pieces}])"), (refs.size,), refs.shape)
         items = np.array([self._array(np.array(ref)).text for ref in refs.flat], dtype=object).reshape(refs.shape)
         return Code(f"np.array({nested(items)}, float)")
+
+    def _holder(self, ref: int) -> Value | Operation | None:
+        return self._holders.get(ref) or self.producers.get(ref)
 
 
 def _elementwise(op: str, operands: list[Code]) -> Code:

@@ -1,7 +1,9 @@
 """Runs the language's test snippets as generated C and NumPy, against their graphs."""
 
 import ctypes
+import functools
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from ke.export.c.function import Function
 from ke.export.c.header import _helpers
 from ke.export.listing import Listing
 from ke.export.python import stand_ins
+from ke.export.python.prepared import Prepared
 from ke.export.python.translation import Translation
 from ke.filters.fitted import Fitted
 from tests.ke.export.compiled import build
@@ -18,6 +21,7 @@ from tests.ke.language.snippets import INPUTS, MEMORY, NOISE, ORDINARY, SYSTEM, 
 from tests.problems import trace
 
 PARAMETERS = ["x", "P", "memory", "z", "R", "Q"]
+SETUP = {"F": np.array(SYSTEM.F, float), "H": np.array(SYSTEM.H, float), "Q": NOISE.Q.numpy()}
 CALLS = [[*row, NOISE.R.numpy(), NOISE.Q.numpy()] for row in zip(*INPUTS, strict=True)][:ORDINARY]
 
 
@@ -37,17 +41,20 @@ class Snippet:
                 np.testing.assert_allclose(result, memory, rtol=1e-9, atol=1e-11, err_msg=self.text)
 
     def check_numpy(self):
-        namespace = vars(stand_ins) | {"FilterFailed": ArithmeticError}
+        namespace = vars(stand_ins) | {"FilterFailed": ArithmeticError, "Setup": None, "Callable": None}
         exec(Translation(self.listing, "approximate", PARAMETERS).text, namespace)
+        exec(Prepared(self.listing, "prepared", SETUP).text, namespace)
+        usual = namespace["prepared"](SimpleNamespace(**SETUP))
 
-        def run(*arguments):
+        def run(function, *arguments):
             try:
                 with warnings.catch_warnings(action="ignore"):
-                    return namespace["approximate"](*arguments)[2]
+                    return function(*arguments)[2]
             except ArithmeticError as error:
                 return str(error)
 
-        self.compare(run)
+        self.compare(functools.partial(run, namespace["approximate"]))
+        self.compare(lambda x, P, memory, z, R, Q: run(usual, x, P, memory, {"z": z, "R": R}))
 
 
 def compiled(folder, snippets, flags=("-O0",), **options):

@@ -13,8 +13,20 @@ import pytest
 import ke
 from ke import zoo
 from ke.export.python.module import numpy_module
+from ke.export.python.stand_ins import try_solve
 from ke.filters.kalman import KALMAN_STEP
-from tests.ke.export.cases import accelerating, clean_log, custom, error, fitted_for, imported, messy_log, reference
+from ke.filters.live import Filter
+from tests.ke.export.cases import (
+    accelerating,
+    clean_log,
+    custom,
+    error,
+    fitted_for,
+    imported,
+    messy_log,
+    reference,
+    with_second,
+)
 from tests.problems import kalman_with
 
 KALMAN = KALMAN_STEP["se"]
@@ -95,6 +107,8 @@ def test_any_source_means_the_same_in_the_file(case):
         settings, given = (np.geterr(), list(warnings.filters)), measurements.copy()
         module = imported(fitted)
         assert error(module.Filter().run(measurements), expected.run(measurements)) < 1e-9
+        del module.GENERATED["step", "all"]  # so that the source runs on these rows too
+        assert error(module.Filter().run(measurements), expected.run(measurements)) < 1e-9
         assert settings == (np.geterr(), warnings.filters) and np.array_equal(given, measurements)
     assert module.Filter().source == source and module.check()
     assert ("translation" in module.TEXT) == (case in ("future in a line", "class reads global"))
@@ -115,6 +129,40 @@ def test_a_tracker_sees_the_same_x_and_p(task):
         pair[0].R = np.eye(2)
 
 
+@pytest.mark.parametrize("task", ["se", "nsp"])
+def test_the_generated_functions_give_what_the_source_and_the_protocol_give(task):
+    fitted = with_second(fitted_for(kalman_with("R = R * (1 + y @ y) ** 0.1", task=task), task=task))
+    quick, plain = imported(fitted), imported(fitted)
+    plain.GENERATED = {key: run for key, run in plain.GENERATED.items() if key[0] == "given_state"}
+    assert len(quick.GENERATED) == 5
+    pair = quick.Filter(), plain.Filter()
+    for z in messy_log(fitted, 14)[0]:
+        for f in pair:
+            f.predict()
+        assert error(pair[0].x, pair[1].x) < 1e-9 and error(pair[0].P, pair[1].P) < 1e-9
+        for f in pair:
+            f.update(z)
+        assert error(pair[0].x, pair[1].x) < 1e-9 and error(pair[0].P, pair[1].P) < 1e-9
+
+
+def test_a_long_step_runs_from_its_source():
+    fitted = fitted_for(kalman_with("for _ in range(150):", "    R = R * 0.99 + 0.01 * np.diag(y * y)"))
+    module, measurements = imported(fitted), clean_log(fitted, 4)
+    assert "step_usual" not in module.TEXT
+    assert error(module.Filter().run(measurements), reference(fitted).run(measurements)) < 1e-9
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-170, 1e170])
+@pytest.mark.parametrize("a", [[[3.0]], [[2.0, 1.0], [-4.0, 3.0]], [[0.0, 1.0], [2.0, 0.0]], [[1, 1], [1, 1 + 1e-12]]])
+def test_a_small_matrix_is_inverted_as_by_lapack(a, scale):
+    a = scale * np.array(a)
+    np.testing.assert_allclose(try_solve(a)[0], np.linalg.inv(a), rtol=1e-12)
+    np.testing.assert_allclose(
+        try_solve(a, np.full((len(a), 3), 2.0))[0], np.linalg.solve(a, np.full((len(a), 3), 2.0))
+    )
+    assert not try_solve(a)[1] and try_solve(a * np.arange(len(a)))[1]
+
+
 def test_a_system_that_cannot_follow_dt_says_so():
     f = imported(custom(0.9 * np.eye(1), np.eye(1), dt=0.5)).Filter()
     assert np.isfinite(f.run([[1.0], [2.0]], time=[0, 0.5])).all()
@@ -127,11 +175,13 @@ def test_a_system_that_cannot_follow_dt_says_so():
 def test_a_failure_leaves_the_track_as_it_was(line, imports):
     fitted = fitted_for(imports + kalman_with(line))
     module = imported(fitted)
-    for f, failure in ((module.Filter(), module.FilterFailed), (reference(fitted), ke.Refused)):
+    pairs = (module.Filter(), module.FilterFailed), (reference(fitted), ke.Refused), (Filter(fitted), ke.Refused)
+    for f, failure in pairs:
         f.step([5.0, 6.0])
         twin = copy.deepcopy(f)
-        with pytest.raises(failure, match="fails on the data"):
-            f.step([0.0, 1.0])
+        for dt in None, 2.0:  # the generated step, and the one for any row
+            with pytest.raises(failure, match="fails on the data"):
+                f.step([0.0, 1.0], dt)
         assert np.array_equal(f.step([7.0, 8.0]), twin.step([7.0, 8.0])) and np.array_equal(f.P, twin.P)
 
 
@@ -146,4 +196,7 @@ def test_model_written_filters(shared):
     for source in sources:
         fitted = fitted_for(source)
         measurements = clean_log(fitted, 8)
-        assert error(imported(fitted).Filter().run(measurements), reference(fitted).run(measurements)) < 1e-9
+        module, expected = imported(fitted), reference(fitted).run(measurements)
+        assert error(module.Filter().run(measurements), expected) < 1e-9
+        module.GENERATED.pop(("step", "all"), None)  # so that the source runs too
+        assert error(module.Filter().run(measurements), expected) < 1e-9

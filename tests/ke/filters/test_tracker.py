@@ -1,6 +1,7 @@
 """What a tracker does with odd input, and after a failure."""
 
 import copy
+import functools
 import pickle
 from dataclasses import replace
 
@@ -9,27 +10,33 @@ import pytest
 from filterpy.kalman import KalmanFilter
 
 import ke
-from tests.ke.export.cases import fitted_for, reference
+from ke.filters.live import Filter
+from tests.ke.export.cases import fitted_for
 from tests.problems import kalman_with
 
 
-def test_a_masked_channel_and_none_are_missing():
-    f = reference(fitted_for(kalman_with()))
+@pytest.fixture(params=["fused", "torch"])
+def tracker(request):
+    return functools.partial(Filter, engine=request.param)
+
+
+def test_a_masked_channel_and_none_are_missing(tracker):
+    f = tracker(fitted_for(kalman_with()))
     measurements = np.ma.masked_equal([[1, 2], [3, -999], [-999, -999], [5, 6]], -999)
     expected = f.run([[1, 2], [3, np.nan], [np.nan, np.nan], [5, 6]])
     np.testing.assert_array_equal(f.run(measurements), expected)
     np.testing.assert_allclose([f.step(z) for z in ([1, 2], measurements[1], None, [5, 6])], expected)
 
 
-def test_a_numpy_duration_counts_in_seconds():
-    f = reference(fitted_for(kalman_with()))
+def test_a_numpy_duration_counts_in_seconds(tracker):
+    f = tracker(fitted_for(kalman_with()))
     f.x = [0.0, 0.0, 10.0, 0.0]
     f.predict(np.timedelta64(500, "ms"))
     assert f.x[0] == 5
 
 
-def test_a_start_or_a_coast_that_is_not_finite_fails():
-    f = reference(fitted_for(kalman_with(), "doppler"))
+def test_a_start_or_a_coast_that_is_not_finite_fails(tracker):
+    f = tracker(fitted_for(kalman_with(), "doppler"))
     for feed in (f.step, f.update, lambda z: f.run([z])):
         with pytest.raises(ke.Refused, match="not finite"):
             feed([0.0, 0.0, 0.0, 1.0])  # it has no line of sight
@@ -40,8 +47,8 @@ def test_a_start_or_a_coast_that_is_not_finite_fails():
     assert f.x.tolist() == x.tolist() == [1, 0, 0, 2, 0, 0]
 
 
-def test_a_measurement_that_fails_in_predict_is_not_tried_again():
-    f = reference(fitted_for(kalman_with("assert z[0] > 0", task="nsp"), task="nsp"))
+def test_a_measurement_that_fails_in_predict_is_not_tried_again(tracker):
+    f = tracker(fitted_for(kalman_with("assert z[0] > 0", task="nsp"), task="nsp"))
     f.step([1.0, 1.0])
     f.update([-1.0, 1.0])
     x = f.x.copy()
@@ -69,9 +76,9 @@ def test_a_pickled_filter_goes_on():
 
 
 @pytest.mark.parametrize("task", ["se", "nsp"])
-def test_a_tracker_written_for_filterpy_sees_no_difference(task):
+def test_a_tracker_written_for_filterpy_sees_no_difference(tracker, task):
     ours, theirs = (
-        reference(replace(fitted_for(kalman_with(task=task), task=task), calibration=None)),
+        tracker(replace(fitted_for(kalman_with(task=task), task=task), calibration=None)),
         KalmanFilter(4, 2),
     )
     theirs.F, theirs.H, theirs.Q, theirs.R, theirs.P = ours.F, ours.H, ours.Q, ours.R, ours.P.copy()
@@ -90,10 +97,10 @@ def test_a_tracker_written_for_filterpy_sees_no_difference(task):
         ours.B = np.eye(4)
 
 
-def test_a_control_input_after_predict_does_not_bypass_the_filter():
+def test_a_control_input_after_predict_does_not_bypass_the_filter(tracker):
     push, fitted = np.array([1.0, 2.0, 3.0, 4.0]), fitted_for(kalman_with("R = R * (1 + y @ y)"))
-    f = reference(fitted)
-    built_in = reference(replace(fitted, source=fitted.source.replace("F @ x", f"F @ x + np.array({push.tolist()})")))
+    f = tracker(fitted)
+    built_in = tracker(replace(fitted, source=fitted.source.replace("F @ x", f"F @ x + np.array({push.tolist()})")))
     for z in ([0.0, 0.0], [40.0, 30.0], [90.0, 50.0]):
         f.predict(0.8)
         f.x += push
