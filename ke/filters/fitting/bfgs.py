@@ -48,6 +48,7 @@ class BFGS:
         def evaluate() -> tuple[float, Tensor]:
             with torch.enable_grad():
                 loss = closure().item()
+            assert vector.grad is not None
             return loss, vector.grad.clone()
 
         if not self.losses:
