@@ -37,7 +37,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
         raise InputError(f"--out {out} cannot be written, as this filter {cause}")
     saved = read_checkpoint(checkpoint).get("Custom", {}) if os.path.isfile(checkpoint) else {}
     own = saved_problem(saved) if saved else None
-    problem = read_problem(problem_file, ("observed",)) if problem_file else own
+    problem = _given_problem(problem_file, own) if problem_file else own
     problem = as_before_format_5(problem) if problem and is_early(saved) else problem
     files = _files(measurements, problem, not problem_file)
     _check_out(out, measurements, files)
@@ -67,6 +67,14 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     if negative := (~(variances >= 0) & ~np.isnan(x)).sum():
         lines.append(f"{negative} standard deviations are empty, as the filter's variance was negative.")
     return "\n".join(lines)
+
+
+def _given_problem(file: Path, own: Problem | None) -> Problem:
+    """Numbers that the fit had too mean the same columns as they did there."""
+    problem = read_problem(file, ("observed",))
+    if own and own.observed == problem.observed:
+        return replace(problem, first_column=problem.first_column or own.first_column)
+    return problem
 
 
 def _files(path: Path, problem: Problem | None, lenient: bool) -> list[Path]:

@@ -53,6 +53,7 @@ def _of_pairs(lines: list[Line], readings: list[Path], truths: list[Path]) -> li
         ("truth_file", _pattern(truths), "by name"),
     ]
     found += [("truth", *theirs["observed"])]
+    found += [("first_column", *theirs["first_column"])] if "first_column" in theirs.keys() - ours else []
     found += [
         (f"truth_{name}", *theirs[name])
         for name in ("time", "time_unit")
@@ -92,10 +93,11 @@ class _Columns:
 
     def lines(self, has_own_truth: bool) -> list[Line]:
         names, lines = list(self._sheet.columns), list[Line]()
+        lines += [("first_column", "0", "there is no header, so columns go by number")] * (not self._is_named)
         if not self._is_named and len(names) in _POSES:
             kind, places = _POSES[len(names)]
             lines += [("time", "0", f"as in {kind}")] * (len(names) == 8)
-            return [*lines, ("observed", list(map(str, places)), f"as in {kind}, counted from 0"), _MOTION]
+            return [*lines, ("observed", list(map(str, places)), f"as in {kind}"), _MOTION]
         time, labels = self._time(names), [name for name in names if re.fullmatch(_TRACK, key(name))]
         labels = ["0"] if not self._is_named and time == "1" else labels
         labels.sort(key=lambda name: -len(distinct(self._sheet.text(name))[0]))

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from ke.data.logs import limits
 from ke.data.logs.arrays import Arrays, Parquet, read_npz
 from ke.data.logs.delimited import Delimited
+from ke.data.logs.earlier import suits_first_release
 from ke.data.logs.gpx import GPX, is_gpx
 from ke.data.logs.header import is_number
 from ke.data.logs.names import find, key, listed, natural, nearest, shown
@@ -26,6 +27,7 @@ from ke.errors import InputError
 
 # A folder is read by the first of these that it has.
 _SUFFIXES = {".csv", ".tsv", ".tab", ".parquet", ".pq", ".npz"}, {".gpx", ".nmea"}, {".txt", ".dat", ".log"}, {".xlsx"}
+_NUMBER = "[0-9]{1,6}"
 KINDS = "CSV, TSV, Parquet, NPZ, XLSX, GPX or NMEA"
 
 
@@ -91,10 +93,10 @@ def read_sheet(
 ) -> tuple[Sheet, Problem]:
     """The problem comes back as the first source makes it. Keys that are `optional` are dropped if it lacks them."""
     sheets: list[Sheet] = []
-    rows, numbered = 0, False
+    rows, given = 0, problem
     for source in sources:
+        problem = replace(problem, first_column=problem.first_column or _first_column(given, source, truth))
         if not sheets:
-            numbered = not problem.first_column and any(_is_by_number(name, source) for name in problem.columns)
             problem = _adapted(problem, source, optional)
             if truth:
                 problem.state_space()  # its mistakes need not wait for the cells
@@ -108,8 +110,8 @@ def read_sheet(
     if problem.track or problem.time:  # or else an empty row is a step without a measurement
         sheet = _without_empty_rows(sheet)
     sheet = _without_headings(sheet, problem)
-    if numbered:
-        sheet.remarks.append(f"Column numbers count from {problem.first_column} (`first_column`).")
+    if problem.first_column != given.first_column:
+        sheet.remarks.append(f"Column numbers count from {problem.first_column}. Set `first_column` to be sure of it.")
     if not len(sheet.rows):
         raise InputError(f"{sheet.files[0]} has a header but no rows")
     return sheet, problem
@@ -120,10 +122,6 @@ def _adapted(problem: Problem, source: Source, optional: tuple[str, ...]) -> Pro
         problem = replace(problem, track=problem.track or ("track" if source.implies_tracks else None))
         columns = {key: source.spelled_out(getattr(problem, key)) for key in ("truth", "observed", "inputs", "held")}
         problem = replace(problem, **columns)  # type: ignore[arg-type]
-    numbers = [int(name) for name in problem.columns if _is_by_number(name, source)]
-    if numbers and not problem.first_column:  # the last column's number leaves no doubt
-        from_one = not source.is_named and min(numbers) > 0 and max(numbers) == len(source.header)
-        problem = replace(problem, first_column=str(int(from_one)))
     # A column that the problem does not explain may be the absent one under another name.
     if {key(name) for name in source.header} <= {"", *map(key, problem.columns)}:
         for name in optional:
@@ -132,14 +130,25 @@ def _adapted(problem: Problem, source: Source, optional: tuple[str, ...]) -> Pro
     return problem
 
 
+def _first_column(problem: Problem, source: Source, for_fit: bool) -> str | None:
+    """What the problem's numbers count from if it does not say. None if it has only names."""
+    numbers = [int(key(name)) for name in problem.columns if _is_by_number(name, source)]
+    if not numbers:
+        return None
+    reach_the_end = min(numbers) > 0 and max(numbers) == len(source.header)
+    return "1" if not source.is_named and (reach_the_end or suits_first_release(problem, for_fit)) else "0"
+
+
 def _is_by_number(name: str, source: Source) -> bool:
-    return bool(re.fullmatch("[0-9]{1,6}", name)) and not (source.is_named and key(name) in map(key, source.header))
+    if source.is_named:
+        return bool(re.fullmatch(_NUMBER, name)) and key(name) not in map(key, source.header)
+    return bool(re.fullmatch(_NUMBER, key(name)))
 
 
 def _index(name: str, source: Source, problem: Problem) -> int | None:
     if not _is_by_number(name, source):
         return find(name, source.header, source.name)
-    index = int(name) - int(problem.first_column or 0)
+    index = int(key(name)) - int(problem.first_column or 0)
     return index if 0 <= index < len(source.header) else None
 
 
@@ -151,9 +160,8 @@ def _columns(source: Source, problem: Problem) -> dict[str, int]:
             count = f"{len(source.header)} columns, which count from {problem.first_column or 0}"
             raise InputError(f"{source.name} has no column {name}: it has {count}")
         if index is None and not source.is_named:
-            raise InputError(
-                f"{source.name} has no header row to name the column {shown(name)}: give its number, from 0"
-            )
+            remedy = "give its number, and what those count from as `first_column`"
+            raise InputError(f"{source.name} has no header row to name the column {shown(name)}: {remedy}")
         if index is None:
             free = [other for i, other in enumerate(source.header) if i not in found.values()]
             hint = nearest(name, free)

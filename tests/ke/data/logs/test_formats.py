@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import yaml
 
+from ke.cli.main import main
 from ke.data.custom import Custom
 from ke.data.logs import limits
 from ke.data.logs.fixes import PROBLEM as OF_FIXES
@@ -148,6 +149,41 @@ def test_numbers_that_reach_the_last_column_count_from_one(tmp_path):
     assert_same(of_file(tmp_path, LOG.to_csv(index=False, header=False), **numbers), of_table(LOG))
 
 
+@pytest.mark.parametrize(
+    ("keys", "first"),
+    [
+        ({"track": 1, "time": 2, "truth": [3], "observed": [4]}, 1),  # the first release read these three so
+        ({"truth": [3], "observed": [4], "time_unit": "s", "origin": "arbitrary", "missing": [-1]}, 1),
+        ({"truth": ["#3"], "observed": ["#4"]}, 1),
+        ({"track": 0, "time": 1, "truth": [3], "observed": [4]}, 0),  # and refused the rest
+        ({"observed": [4]}, 0),
+        ({"truth": [3], "observed": [4], "held": [4]}, 0),
+        ({"truth": [3], "observed": [4], "inputs": [7]}, 1),
+    ],
+)
+def test_a_problem_that_the_first_release_took_counts_from_one_and_the_run_says_so(tmp_path, keys, first):
+    splits = Custom(numbered(tmp_path), keys | {"motion": "random_walk"}).splits
+    assert round(splits.train.observations.mean().item() / 1000) == 4 - first
+    assert f"Column numbers count from {first}." in splits.note
+
+
+def numbered(folder):
+    """A track, a time, and columns of about 1000 times their number from 0."""
+    values = 1000 * np.arange(2, 7) + np.random.default_rng(0).normal(size=(300, 5))
+    np.savetxt(folder / "log.csv", np.column_stack([*np.divmod(np.arange(300), 30), values]), "%.9g", ",")
+    return folder / "log.csv"
+
+
+def test_apply_counts_as_the_first_release_did_but_for_the_numbers_of_its_fit(tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(numbered(tmp_path).parent)
+    (tmp_path / "fit.yaml").write_text("observed: [4]\nmotion: random_walk")
+    (tmp_path / "other.yaml").write_text("observed: [3]")
+    main("fit --method kf --data.path log.csv --data.problem fit.yaml --out run --trainer.logger false".split())
+    for problem, column in ("fit.yaml", 4), ("other.yaml", 2):
+        main(f"apply log.csv --problem {problem} --ckpt_path run/checkpoints/best.ckpt --out x.csv".split())
+        assert round(pd.read_csv("x.csv").iloc[0, 0] / 1000) == column
+
+
 def test_of_a_few_rows_with_one_time_the_earlier_is_kept():
     benchmark = of_table(LOG.assign(t=LOG.t.mask(LOG.index == 35, 4)))
     assert "1 of those had other values, as in the table, row 36" in benchmark.splits.note
@@ -178,7 +214,7 @@ def test_a_draft_knows_tum_and_kitti_and_runs(tmp_path, width, keys):
         sep=" ", index=False, header=False
     )
     draft = draft_of(tmp_path, text)
-    assert draft == keys | {"motion": "constant_velocity"}
+    assert draft == keys | {"first_column": 0, "motion": "constant_velocity"}
     assert (
         Custom(tmp_path / "log.csv", draft).splits.train.observations[0].tolist()
         == values[0, keys["observed"]].tolist()
