@@ -1,5 +1,6 @@
 """Truth in files of its own, on a clock of its own."""
 
+import itertools
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -40,29 +41,30 @@ def with_truth(log: Log, folder: Path) -> Log:
     problem, rows, remarks = log.problem, log.rows, log.sheet.remarks
     if not folder.is_dir():
         raise InputError(f"truth_file needs a folder as --data.path, and {folder} is a file")
-    partners, file_of_row = _partners(log, folder), log.sheet.file_of_row[rows.cell]
+    partners, periods = _partners(log, folder), _periods(log)
+    rows_of_file = _grouped(log.sheet.file_of_row[rows.cell])
     truth, apart = np.full((len(rows), len(problem.truth)), np.nan), []
     names, name_of_cell = read_tracks(log.sheet, problem.track) if problem.track else ([], np.zeros(0, int))
-    for index, own in _grouped(file_of_row).items():
-        if index not in partners:
-            continue
-        other = _read_truth(partners[index], problem)
-        times, theirs = _on_one_clock(log, other, own)
-        tracks = _grouped(other.rows.label)
-        if other.problem.track:
-            by_name = {other.labels[label]: chosen for label, chosen in tracks.items()}
-            ours = _grouped(name_of_cell[rows.cell[own]])
-            pairs = [(chosen, by_name[names[name]]) for name, chosen in ours.items() if names[name] in by_name]
-        else:
-            pairs = [(np.arange(len(own)), tracks[0])]
-        values, periods = other.rows.measurements, _periods(log)
-        for here, there in pairs:
-            truth[own[here]] = interpolated(times[here], theirs[there], values[there], periods)
+    for file, indices in itertools.groupby(sorted(partners.keys() & rows_of_file), partners.__getitem__):
+        other = _read_truth(file, problem)
+        _check_units(log, other)
+        theirs, values, tracks = _clock(other), other.rows.measurements, _grouped(other.rows.label)
+        by_name = {other.labels[label]: chosen for label, chosen in tracks.items()}
         remarks += other.sheet.remarks[: len(remarks) < 3]
-        if np.isnan(truth[own]).all():
-            unit = " s" * log.in_seconds
-            spans = (f"runs from {part.min():.13g} to {part.max():.13g}{unit}" for part in (times, theirs))
-            apart.append(f"{log.sheet.files[index]} {next(spans)}, and {partners[index]} {next(spans)}")
+        for index in indices:
+            own = rows_of_file[index]
+            times = _clock(log, own)
+            if other.problem.track:
+                ours = _grouped(name_of_cell[rows.cell[own]])
+                pairs = [(chosen, by_name[names[name]]) for name, chosen in ours.items() if names[name] in by_name]
+            else:
+                pairs = [(np.arange(len(own)), tracks[0])]
+            for here, there in pairs:
+                truth[own[here]] = interpolated(times[here], theirs[there], values[there], periods)
+            if np.isnan(truth[own]).all():
+                unit = " s" * log.in_seconds
+                spans = (f"runs from {part.min():.13g} to {part.max():.13g}{unit}" for part in (times, theirs))
+                apart.append(f"{log.sheet.files[index]} {next(spans)}, and {file} {next(spans)}")
     if np.isnan(truth).all():
         remedy = "Check time_unit and truth_time_unit, or put both on one clock."
         raise InputError(f"no measurement lies within the truth's times: {apart[0]}. {remedy}")
@@ -133,11 +135,14 @@ def _read_truth(file: Path, problem: Problem) -> Log:
     return read_log(*read_sheet([source], own, truth=False))
 
 
-def _on_one_clock(log: Log, truth: Log, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _check_units(log: Log, truth: Log) -> None:
     if log.in_seconds != truth.in_seconds:
         lacking, name = ("time_unit", log.name) if truth.in_seconds else ("truth_time_unit", truth.name)
         raise InputError(f"the times of {name} have no unit, and those of the other file have one: set {lacking}")
-    return log.times.ticks[rows] / (log.times.per_second or 1), truth.times.ticks / (truth.times.per_second or 1)
+
+
+def _clock(log: Log, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    return log.times.ticks[rows] / (log.times.per_second or 1)
 
 
 def _periods(log: Log) -> np.ndarray:
