@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -96,20 +97,31 @@ def interpolated(at: np.ndarray, times: np.ndarray, values: np.ndarray, periods:
 
 
 def _partners(log: Log, folder: Path) -> dict[int, Path]:
-    """For the readings files by number: the truth file of its folder, or of several the one that is named alike."""
+    """For the readings files by number: the truth file that is named alike, or else the one that serves the folder."""
     ours, theirs = str(log.problem.readings_file), str(log.problem.truth_file)
-    by_name = {wildcards(file, theirs) or (): file for file in files_in(folder, theirs)}
-    by_folder: dict[str, list[Path]] = {}
-    for parts, file in by_name.items():
-        by_folder.setdefault(parts[0], []).append(file)
+    readings = [wildcards(Path(name), ours) or () for name in log.sheet.files]
+    truths = {wildcards(file, theirs) or (): file for file in files_in(folder, theirs)}
+    taken, counts = {*readings}, Counter(parts[0] for parts in readings)
+    by_folder: dict[str, list[tuple[str, ...]]] = {}
+    for parts in truths:
+        by_folder.setdefault(parts[0], []).append(parts)
     partners = {}
-    for index, name in enumerate(log.sheet.files):
-        parts = wildcards(Path(name), ours) or ()
-        options = [by_name[parts]] if parts in by_name else by_folder.get(parts[0], [])
-        if len(options) > 1 and len(parts) != len(next(iter(by_name))):
-            raise InputError(f"{name} has {len(options)} truth files beside it: give both patterns a * for the run")
-        if len(options) == 1:
-            partners[index] = options[0]
+    for index, (name, parts) in enumerate(zip(log.sheet.files, readings, strict=True)):
+        beside = by_folder.get(parts[0], [])
+        if parts in truths:
+            partners[index] = truths[parts]
+        elif len(beside) > 1 and len(parts) != len(beside[0]):
+            raise InputError(f"{name} has {len(beside)} truth files beside it: give both patterns a * for the run")
+        elif len(beside) == 1 and beside[0] not in taken:
+            is_of_no_other_run = len(parts) == 1 or {*beside[0][1:]} <= {"", *parts[1:]}
+            is_folder_of_run = counts[parts[0]] == 1 and Path(parts[0]) != folder
+            if is_of_no_other_run or is_folder_of_run:
+                partners[index] = truths[beside[0]]
+    if not partners and by_folder.keys() & counts:
+        raise InputError(
+            f"the * of {ours} and of {theirs} stand for other runs in {folder}: if one file is the truth of all, "
+            "give its entire name as truth_file"
+        )
     if not partners:
         raise InputError(f"no file like {theirs} is in the same folder as one like {ours}, under {folder}")
     return partners

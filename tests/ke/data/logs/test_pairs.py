@@ -1,5 +1,7 @@
 """Measurements and truth in two files, on two clocks."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -43,6 +45,41 @@ def test_each_pair_is_a_track_with_its_truth_at_the_measurements_times(tmp_path,
     t = np.arange(30) + 0.25
     expected = 100 * np.arange(6)[:, None] + np.where((abs(t - 12) < 2) | (t > 28), np.nan, 3 * t)
     np.testing.assert_allclose(states[states[:, 0].argsort()], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("readings", "truth", "pattern", "alone"),
+    [
+        (["sensor_1", "sensor_2"], "truth_1", "truth*", 1),
+        (["sensor", "sensor_2"], "truth", "truth*", 1),
+        (["sensor_1_a", "sensor_1_b", "sensor_2_a"], "truth_1", "truth_*", 1),
+        (["a/sensor_1", "a/sensor_2"], "a/truth_1", "truth*", 1),
+        (["sensor_1", "sensor_2"], "truth", "truth*", 0),
+        (["sensor_1", "sensor_2"], "truth_1", "truth_1", 0),
+        (["a/sensor_093001"], "a/truth_093004", "truth*", 0),
+    ],
+)
+def test_a_lone_truth_file_serves_its_folder_but_for_other_runs(tmp_path, readings, truth, pattern, alone):
+    write(tmp_path, 0)
+    logs = tmp_path / "logs"
+    (logs / "a").mkdir(parents=True)
+    for name in readings:
+        shutil.copy(tmp_path / "sensor.csv", logs / f"{name}.csv")
+    shutil.copy(tmp_path / "truth.csv", logs / f"{truth}.csv")
+    patterns = {
+        "readings_file": "sensor_*_*.csv" if len(readings) == 3 else "sensor*.csv",
+        "truth_file": f"{pattern}.csv",
+    }
+    note = Custom(logs, PROBLEM | patterns).splits.note
+    assert f"covers {24 * (len(readings) - alone)} of" in note
+    assert ("there is no truth file for" in note) == bool(alone)
+
+
+def test_the_truth_of_another_run_alone_is_refused(tmp_path):
+    write(tmp_path, 0, "_1")
+    (tmp_path / "sensor_1.csv").rename(tmp_path / "sensor_2.csv")
+    with pytest.raises(InputError, match=r"stand for other runs.*give its entire name as truth_file"):
+        Custom(tmp_path, PROBLEM).load()
 
 
 def test_both_files_may_hold_many_tracks(tmp_path):
