@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from ke.data.logs.fixes import PROBLEM, Fixes
-from ke.data.logs.geodetic import named_coordinates
+from ke.data.logs.geodetic import is_coordinate, named_coordinates
 from ke.data.logs.names import key, words_of
 from ke.data.logs.numbers import read_numbers
 from ke.data.logs.pairs import is_named_truth
@@ -177,7 +177,7 @@ _MOTION: Line = ("motion", "constant_velocity", "or random_walk, or constant_acc
 
 
 def _is_position(name: str) -> bool:
-    return bool({*words_of(name)} & {"lat", "lon", "lng", "latitude", "longitude", *itertools.chain(*_AXES)})
+    return any(is_coordinate(word) or word in itertools.chain(*_AXES) for word in words_of(name))
 
 
 def _positions(names: list[str]) -> list[str]:

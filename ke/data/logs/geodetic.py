@@ -17,6 +17,10 @@ _WORDS = r"(gps|gnss)?(lat|latitude)(deg|degrees)?", r"(gps|gnss)?(lon|lng|long|
 _FARTHEST, _FASTEST = 0.5, 0.08  # in degrees, a usual row and a second; an orbit is a little slower
 
 
+def is_coordinate(word: str) -> bool:
+    return any(re.fullmatch(form, word) for form in _WORDS)
+
+
 def named_coordinates(names: tuple[str, ...]) -> tuple[int, ...]:
     """The places of the latitude and the longitude, if one name says each."""
     words = list(map(words_of, names))
