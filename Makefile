@@ -1,6 +1,9 @@
 # Each target first sets up .venv with the pinned versions, if it has to.
 PYTHON ?= python3
+# The address of an index with another build of torch, such as the small one for CPUs. See docs/install.md.
+TORCH_INDEX ?=
 BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --disable-pip-version-check --constraint constraints.txt
 # One thread each, or the two processes spend their time waiting for each other's cores.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
@@ -23,6 +26,13 @@ lint: setup
 setup: .venv/ready
 
 .venv/ready: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("error: $(PYTHON) is Python %d.%d, and 3.11 or newer is needed: name one, as in make PYTHON=python3.13" % sys.version_info[:2])'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
+ifdef TORCH_INDEX
+	@echo "Downloading torch from TORCH_INDEX (about 0.2 GB for CPUs), then about 0.3 GB of other packages."
+	$(INSTALL) --no-deps --index-url '$(TORCH_INDEX)' torch
+else
+	@echo "Downloading what .venv lacks: on Linux about 3 GB, most of it torch's CUDA libraries. docs/install.md has a way without them."
+endif
+	$(INSTALL) --editable '.[dev]'
 	touch $@

@@ -1,6 +1,7 @@
 """From a file of measurements to a file of estimates."""
 
 import contextlib
+import itertools
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +21,7 @@ from ke.data.logs.log import Log, read_log
 from ke.data.logs.names import listed
 from ke.data.logs.pairs import readings_in
 from ke.data.logs.problem import NOT_GEODETIC, Problem, read_problem
+from ke.data.logs.sheet import Source
 from ke.data.logs.sources import files_in, open_files, read_sheet
 from ke.data.logs.steps import check_step, cut_at_pauses, median_step
 from ke.errors import InputError
@@ -41,7 +43,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     problem = as_before_format_5(problem) if problem and is_early(saved) else problem
     files = _files(measurements, problem, not problem_file)
     _check_out(out, measurements, files)
-    log = _read(files, problem, system, not problem_file)
+    log, source = _read(files, problem, system, not problem_file)
     names = own.state_space().names if own else names_by_channel(system, log.problem.observed)
     if own and saved["per_step"]:
         names = [f"{name}_per_step" if i >= len(own.observed) else name for i, name in enumerate(names)]
@@ -53,7 +55,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
         deviations = np.sqrt(np.where(variances >= 0, variances, np.nan))
         columns += zip([f"{name}_std" for name in names], deviations.T, strict=True)
         if out.suffix.lower() == ".gpx":
-            write_gpx(draft, log, x[:, system.geodetic])
+            write_gpx(draft, log, source, x[:, system.geodetic])
         else:
             write_table(draft, columns, out.suffix.lower())
 
@@ -94,14 +96,17 @@ def _check_out(out: Path, measurements: Path, inputs: list[Path]) -> None:
         raise InputError(f"--out {out} is inside {measurements}, where it would be taken for measurements next time")
 
 
-def _read(files: list[Path], problem: Problem | None, system: System, lenient: bool) -> Log:
+def _read(files: list[Path], problem: Problem | None, system: System, lenient: bool) -> tuple[Log, Source]:
+    """The log, and the first of its files."""
     problem = problem or guessed_problem(files[0], system)
-    if lenient and system.geodetic and system.m == 2 and isinstance(next(open_files(files[:1], problem)), Fixes):
+    problem = replace(problem, inputs=problem.inputs or system.inputs)
+    sources = open_files(files, problem)
+    first = next(sources)
+    if lenient and system.geodetic and system.m == 2 and isinstance(first, Fixes):
         observed = tuple(("lat", "lon")[system.geodetic.index(i)] for i in range(2))
         problem = Problem("track", "time", observed=observed, inputs=problem.inputs)
-    problem = replace(problem, inputs=problem.inputs or system.inputs)
     optional = ("track", "time") if lenient else ("track",) * (len(files) > 1)
-    sheet, problem = read_sheet(open_files(files, problem), problem, optional, truth=False)
+    sheet, problem = read_sheet(itertools.chain([first], sources), problem, optional, truth=False)
     if len(problem.observed) != system.m:
         raise InputError(
             f"{problem.name}: observed has {len(problem.observed)} columns, but the filter reads {system.m}"
@@ -111,7 +116,7 @@ def _read(files: list[Path], problem: Problem | None, system: System, lenient: b
             f"{problem.name}: inputs has {len(problem.inputs)} columns, but the filter takes [{listed(system.inputs)}]"
         )
     geodetic = tuple(problem.observed[i] for i in system.geodetic) or NOT_GEODETIC
-    return settled(read_log(sheet, replace(problem, geodetic=geodetic)))
+    return settled(read_log(sheet, replace(problem, geodetic=geodetic))), first
 
 
 def _in_steps(log: Log, system: System) -> Log:

@@ -6,19 +6,19 @@ from pathlib import Path
 import gpxpy.gpx
 import numpy as np
 
-from ke.data.logs.gpx import GPX, parsed
+from ke.data.logs.gpx import GPX
 from ke.data.logs.log import Log
-from ke.data.logs.sources import open_files
+from ke.data.logs.sheet import Source
 
 _DECIMALS = 9  # a tenth of a millimetre
 _SINCE_1970 = 1e8, 1e10  # in seconds. Smaller times count from a start of the log's own
 
 
-def write_gpx(path: Path, log: Log, positions: np.ndarray) -> None:
+def write_gpx(path: Path, log: Log, source: Source, positions: np.ndarray) -> None:
     """`positions` has a latitude and a longitude for each row of the sheet. A GPX file keeps all else that it holds."""
-    positions, files = positions.round(_DECIMALS), list(map(Path, log.sheet.files))
-    if len(files) == 1 and isinstance(source := next(open_files(files, log.problem)), GPX):
-        document = parsed(files[0], source.text)
+    positions = positions.round(_DECIMALS)
+    if len(log.sheet.files) == 1 and isinstance(source, GPX):
+        document = source.document
         points = list(document.walk(only_points=True))
         for row, position in zip(log.sheet.rows.tolist(), positions.tolist(), strict=True):
             if not np.isnan(position).any():

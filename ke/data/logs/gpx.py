@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from pathlib import Path
+from functools import cached_property
 
 import gpxpy
 import gpxpy.gpx
@@ -21,22 +21,22 @@ def is_gpx(data: bytes) -> bool:
     return re.match(rb"(?s)\s*(<[?!].*?>\s*)?<gpx[\s>]", data[:10_000]) is not None
 
 
-def parsed(file: Path, text: str) -> gpxpy.gpx.GPX:
-    if re.search("<!(DOCTYPE|ENTITY)", text):  # entities can make a small file huge
-        raise InputError(f"{file} declares a document type, which GPX has no use for: delete that line")
-    limits.check_rows(file, text.count("<trkpt"))
-    try:
-        return gpxpy.parse(text.lstrip())
-    except (gpxpy.gpx.GPXException, ValueError, OverflowError, RecursionError) as error:
-        cause = " ".join(str(error).removeprefix("Error parsing XML: ").split())
-        raise InputError(f"{file} cannot be read as GPX, and may be cut off: {shown(cause)}") from None
-
-
 class GPX(Fixes):
     header = ["track", "time", *_FIELDS]  # noqa: RUF012
 
+    @cached_property
+    def document(self) -> gpxpy.gpx.GPX:
+        if re.search("<!(DOCTYPE|ENTITY)", self.text):  # entities can make a small file huge
+            raise InputError(f"{self.name} declares a document type, which GPX has no use for: delete that line")
+        limits.check_rows(self.name, self.text.count("<trkpt"))
+        try:
+            return gpxpy.parse(self.text.lstrip())
+        except (gpxpy.gpx.GPXException, ValueError, OverflowError, RecursionError) as error:
+            cause = " ".join(str(error).removeprefix("Error parsing XML: ").split())
+            raise InputError(f"{self.name} cannot be read as GPX, and may be cut off: {shown(cause)}") from None
+
     def fixes(self) -> dict[int, Fix]:
-        segments = [segment for track in parsed(self._file, self.text).tracks for segment in track.segments]
+        segments = [segment for track in self.document.tracks for segment in track.segments]
         points = [(number, point) for number, segment in enumerate(segments, 1) for point in segment.points]
         if not points:
             raise InputError(f"{self.name} has no track points: routes and waypoints are no measurements")
