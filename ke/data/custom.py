@@ -14,7 +14,7 @@ from ke.data.benchmark import Benchmark, Method, Splits
 from ke.data.logs.arrays import Arrays, as_columns
 from ke.data.logs.description import describe
 from ke.data.logs.draft import own_problem
-from ke.data.logs.earlier import as_before_format_5, is_early
+from ke.data.logs.earlier import as_in_checkpoint, is_early
 from ke.data.logs.geodetic import settled
 from ke.data.logs.log import Log, read_log
 from ke.data.logs.pairs import check_unpaired, readings_in, with_truth
@@ -43,7 +43,7 @@ class Custom(Benchmark):
             raise InputError("path names a file or a folder: for data in memory, use Custom.from_table or from_arrays")
         self.path, self._given = path, problem
         self._table: Arrays | None = None
-        self._is_early = False  # whether it is read as before format 5
+        self._followed: dict[str, Any] | None = None  # its state in a checkpoint that reads the log in another way
         self._needs_truth = False
         # A checkpoint holds plain values only. `load` adds the problem itself, so that its file is not needed again.
         self.save_hyperparameters({"path": path and str(path), "problem": None}, logger=False)
@@ -106,21 +106,22 @@ class Custom(Benchmark):
             )
 
     def follow(self, checkpoint: dict[str, Any] | None) -> None:
-        if checkpoint and is_early(checkpoint.get("Custom")) and not self._is_early:
-            self._is_early, self._splits = True, None
+        state = checkpoint and checkpoint.get("Custom")
+        if state and not self._followed and (is_early(state) or as_in_checkpoint(self.problem, state) != self.problem):
+            self._followed, self._splits = state, None
 
     def serve(self, method: Method) -> None:
         if method.needs_truth and not self._needs_truth:
             self._needs_truth, self._splits = True, None
 
     def load(self) -> Splits:
-        log = settled(self._read(as_before_format_5(self.problem) if self._is_early else self.problem))
-        data = prepare(log, needs_truth=self._is_early or self._needs_truth)
+        log = settled(self._read(as_in_checkpoint(self.problem, self._followed)))
+        data = prepare(log, needs_truth=is_early(self._followed) or self._needs_truth)
         train, validation, test = (rows.as_tracks() for rows in data.splits)
         self._system, self._description = data.system.facing(train, validation, test), describe(log, data)
         self.hparams["problem"] = self.problem.to_dict()
         self._state = {"problem": log.problem.to_dict(), "step": data.system.dt, "per_step": data.per_step}
-        self._state["early"] = self._is_early
+        self._state["early"] = is_early(self._followed)
         return Splits(train, validation, test, data.note)
 
     def _read(self, problem: Problem) -> Log:

@@ -14,7 +14,7 @@ from ke.cli.apply.columns import guessed_problem, names_by_channel
 from ke.cli.apply.filtering import filtered
 from ke.cli.apply.gpx import write_gpx
 from ke.cli.apply.output import FORMATS, passed_through, write_table
-from ke.data.logs.earlier import as_before_format_5, is_early, saved_problem
+from ke.data.logs.earlier import as_in_checkpoint, saved_problem
 from ke.data.logs.fixes import Fixes
 from ke.data.logs.geodetic import settled
 from ke.data.logs.log import Log, read_log
@@ -39,8 +39,7 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
         raise InputError(f"--out {out} cannot be written, as this filter {cause}")
     saved = read_checkpoint(checkpoint).get("Custom", {}) if os.path.isfile(checkpoint) else {}
     own = saved_problem(saved) if saved else None
-    problem = _given_problem(problem_file, own) if problem_file else own
-    problem = as_before_format_5(problem) if problem and is_early(saved) else problem
+    problem = as_in_checkpoint(read_problem(problem_file, ("observed",)), saved) if problem_file else own
     files = _files(measurements, problem, not problem_file)
     _check_out(out, measurements, files)
     log, source = _read(files, problem, system, not problem_file)
@@ -69,14 +68,6 @@ def apply(checkpoint: str, measurements: Path, out: Path, problem_file: Path | N
     if negative := (~(variances >= 0) & ~np.isnan(x)).sum():
         lines.append(f"{negative} standard deviations are empty, as the filter's variance was negative.")
     return "\n".join(lines)
-
-
-def _given_problem(file: Path, own: Problem | None) -> Problem:
-    """Numbers that the fit had too mean the same columns as they did there."""
-    problem = read_problem(file, ("observed",))
-    if own and own.observed == problem.observed:
-        return replace(problem, first_column=problem.first_column or own.first_column)
-    return problem
 
 
 def _files(path: Path, problem: Problem | None, lenient: bool) -> list[Path]:

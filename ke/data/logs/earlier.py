@@ -16,16 +16,19 @@ def suits_first_release(problem: Problem, for_fit: bool) -> bool:
 
 
 def is_early(state: dict[str, Any] | None) -> bool:
-    """Of the state that `Custom` keeps in a checkpoint."""
+    """Whether the state that `Custom` keeps in a checkpoint is from before format 5."""
     return bool(state and state.get("early", True))
 
 
-def as_before_format_5(problem: Problem) -> Problem:
-    """Degrees were plain numbers, and a file without a header had its columns numbered from 1 whatever the keys."""
-    first_column = problem.first_column or ("0" if "0" in problem.columns else "1")
-    return replace(problem, geodetic=problem.geodetic or NOT_GEODETIC, first_column=first_column)
+def as_in_checkpoint(problem: Problem, state: dict[str, Any] | None) -> Problem:
+    """Numbers that the fit had too mean the same columns as there."""
+    if is_early(state):  # degrees were plain numbers, and columns counted from 1 whatever the keys
+        first_column = problem.first_column or ("0" if "0" in problem.columns else "1")
+        return replace(problem, geodetic=problem.geodetic or NOT_GEODETIC, first_column=first_column)
+    if state and (saved := read_problem(state["problem"])).observed == problem.observed:
+        return replace(problem, first_column=problem.first_column or saved.first_column)
+    return problem
 
 
 def saved_problem(state: dict[str, Any]) -> Problem:
-    problem = read_problem(state["problem"])
-    return as_before_format_5(problem) if is_early(state) else problem
+    return as_in_checkpoint(read_problem(state["problem"]), state)

@@ -68,7 +68,8 @@ def with_truth(log: Log, folder: Path) -> Log:
                 apart.append(f"{log.sheet.files[index]} {next(spans)}, and {file} {next(spans)}")
     if np.isnan(truth).all():
         remedy = "Check time_unit and truth_time_unit, or put both on one clock."
-        raise InputError(f"no measurement lies within the truth's times: {apart[0]}. {remedy}")
+        cause = f"{apart[0]}. {remedy}" if apart else "the files that have a truth file have only empty rows"
+        raise InputError(f"no measurement lies within the truth's times: {cause}")
     count, covered = len(partners), (~np.isnan(truth).all(axis=1)).sum()
     remarks.append(f"In {count} pair{'s' * (count > 1)} of files, the truth covers {covered} of {len(rows)} rows")
     remarks[-1] += f" ({covered / len(rows):.1%}), and is interpolated to their times."

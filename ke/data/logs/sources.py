@@ -93,9 +93,10 @@ def read_sheet(
 ) -> tuple[Sheet, Problem]:
     """The problem comes back as the first source makes it. Keys that are `optional` are dropped if it lacks them."""
     sheets: list[Sheet] = []
-    rows, given = 0, problem
+    rows, given, numbered = 0, problem, False
     for source in sources:
-        problem = replace(problem, first_column=problem.first_column or _first_column(given, source, truth))
+        if not numbered and (usual := _first_column(given, source, truth)):
+            problem, numbered = replace(problem, first_column=problem.first_column or usual), True
         if not sheets:
             problem = _adapted(problem, source, optional)
             if truth:
@@ -110,8 +111,8 @@ def read_sheet(
     if problem.track or problem.time:  # or else an empty row is a step without a measurement
         sheet = _without_empty_rows(sheet)
     sheet = _without_headings(sheet, problem)
-    if problem.first_column != given.first_column:
-        sheet.remarks.append(f"Column numbers count from {problem.first_column}. Set `first_column` to be sure of it.")
+    if numbered:
+        sheet.remarks.append(f"Column numbers count from {problem.first_column} (`first_column`).")
     if not len(sheet.rows):
         raise InputError(f"{sheet.files[0]} has a header but no rows")
     return sheet, problem

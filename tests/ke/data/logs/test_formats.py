@@ -164,7 +164,14 @@ def test_numbers_that_reach_the_last_column_count_from_one(tmp_path):
 def test_a_problem_that_the_first_release_took_counts_from_one_and_the_run_says_so(tmp_path, keys, first):
     splits = Custom(numbered(tmp_path), keys | {"motion": "random_walk"}).splits
     assert round(splits.train.observations.mean().item() / 1000) == 4 - first
-    assert f"Column numbers count from {first}." in splits.note
+    assert f"Column numbers count from {first} " in splits.note
+
+
+def test_a_run_from_a_checkpoint_counts_as_its_fit_did(tmp_path):
+    problem = {"truth": [3], "observed": [4], "motion": "random_walk"}
+    fitted, later = Custom(numbered(tmp_path), problem | {"first_column": 0}), Custom(tmp_path / "log.csv", problem)
+    later.load_state_dict(fitted.state_dict())
+    assert_same(later, fitted)
 
 
 def numbered(folder):
