@@ -51,7 +51,7 @@ def with_truth(log: Log, folder: Path) -> Log:
         _check_units(log, other)
         theirs, values, tracks = _clock(other), other.rows.measurements, _grouped(other.rows.label)
         by_name = {other.labels[label]: chosen for label, chosen in tracks.items()}
-        remarks += other.sheet.remarks[: len(remarks) < 3]
+        remarks += [remark for remark in other.sheet.remarks if remark not in remarks][: len(remarks) < 3]
         for index in indices:
             own = rows_of_file[index]
             times = _clock(log, own)
