@@ -91,12 +91,12 @@ def _quiet_lightning() -> None:
     for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in (
-        ".*does not have many workers",  # a batch is an entire split, in memory
-        ".*IterableDataset.* has `__len__`",
+        "GPU available but not used",  # it is Apple's, or the user has asked for the CPU
+        ".*logger=True.*no logger configured",  # the user has turned it off
         ".*args parameter is intended",
         "Be aware that when using `ckpt_path`, callbacks",  # a test has fewer than the fit
         "You're resuming from a checkpoint that ended before the epoch",  # every batch is the same
-        ".*LeafSpec",
+        ".*LeafSpec",  # Lightning uses a class that torch has deprecated
         ".*sync_dist=True",  # every rank has all of each split
     ):
         warnings.filterwarnings("ignore", message)

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from lightning import LightningDataModule
-from torch.utils.data import DataLoader, IterableDataset
 
 from ke.checkpoint_file import SafeLoading
 from ke.errors import InputError
@@ -27,6 +26,19 @@ class Method:
 
     steps_per_epoch = 1  # how often an epoch is given the training split
     needs_truth = False  # or else it can go by the likelihood
+
+
+class Repeated:
+    """A split as batches. Lightning would share a DataLoader out among the ranks, and warn that it has no workers."""
+
+    def __init__(self, tracks: Tracks, times: int = 1) -> None:
+        self.tracks, self.times = tracks, times
+
+    def __iter__(self) -> Iterator[Tracks]:
+        return itertools.repeat(self.tracks, self.times)
+
+    def __len__(self) -> int:
+        return self.times
 
 
 class Benchmark(SafeLoading, LightningDataModule):
@@ -62,29 +74,12 @@ class Benchmark(SafeLoading, LightningDataModule):
             self._splits = self.load()
         return self._splits
 
-    def train_dataloader(self) -> DataLoader:
+    def train_dataloader(self) -> Repeated:
         module = self.trainer and self.trainer.lightning_module
-        return _loader(self.splits.train, module.steps_per_epoch if isinstance(module, Method) else 1)
+        return Repeated(self.splits.train, module.steps_per_epoch if isinstance(module, Method) else 1)
 
-    def val_dataloader(self) -> DataLoader:
-        return _loader(self.splits.validation)
+    def val_dataloader(self) -> Repeated:
+        return Repeated(self.splits.validation)
 
-    def test_dataloader(self) -> DataLoader:
-        return _loader(self.splits.test)
-
-
-class _Repeated(IterableDataset):
-    """Iterable, so that Lightning gives every rank all of it."""
-
-    def __init__(self, tracks: Tracks, times: int) -> None:
-        self.tracks, self.times = tracks, times
-
-    def __iter__(self) -> Iterator[Tracks]:
-        return itertools.repeat(self.tracks, self.times)
-
-    def __len__(self) -> int:
-        return self.times
-
-
-def _loader(tracks: Tracks, times: int = 1) -> DataLoader:
-    return DataLoader(_Repeated(tracks, times), batch_size=None)
+    def test_dataloader(self) -> Repeated:
+        return Repeated(self.splits.test)

@@ -32,6 +32,10 @@ def results(folder):
     return json.loads((folder / "results.json").read_text())
 
 
+def besides_bars(stderr):
+    return [line for line in stderr.splitlines() if line.strip() and "%|" not in line]
+
+
 @pytest.fixture(autouse=True)
 def elsewhere(tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(tmp_path)
@@ -58,7 +62,7 @@ def test_the_quick_start_shows_progress_a_table_the_winner_and_the_files(quick_s
     assert results(folder).items() >= {"format": 1, "benchmark": "lidar", "task": "nsp", "proposer": "symbolic"}.items()
     assert list(rows) == ["obs", "kf", "okf", "oke"]
     assert all(row.keys() >= {"rmse", "stderr", "mean_error"} for row in rows.values())
-    assert "best " in done.stderr and "warn" not in done.stderr.lower()
+    assert "best " in done.stderr and besides_bars(done.stderr) == []
     for part in (
         "gain over okf",
         f"{rows['oke']['z']:+.1f}",
@@ -71,6 +75,36 @@ def test_the_quick_start_shows_progress_a_table_the_winner_and_the_files(quick_s
         assert (folder / name).stat().st_size
     for name in ("best", "last"):
         assert ke.load(folder / f"checkpoints/{name}.ckpt").source == results(folder)["winner"]["source"]
+
+
+ON_A_LARGE_MAC = """
+import os, sys
+import ke
+ke.load(sys.argv[1]).step([1.0, 2.0])
+
+from lightning.pytorch.accelerators import MPSAccelerator
+from ke.cli.main import main
+MPSAccelerator.is_available = staticmethod(lambda: True)
+os.sched_getaffinity = lambda _: range(16)
+for line in sys.argv[2:]:
+    main(line.split())
+"""
+
+
+@pytest.mark.slow
+def test_no_command_shows_a_warning_of_a_dependency(quick_start, tmp_path):
+    """Those that set no filter come first, since a filter lasts."""
+    folder, _ = quick_start
+    best = folder / "checkpoints/best.ckpt"
+    (tmp_path / "z.csv").write_text("x,y\n1,2\n2,3\n")
+    lines = [f"apply z.csv --ckpt_path {best} --out x.csv", f"report {folder} --out report.html"]
+    lines += [f"export --ckpt_path {best} --to {kind}" for kind in ("c --out f.h", "numpy --out f.py")]
+    lines += [f"test --ckpt_path {best} --out tested {QUIET}"]
+    lines += [f"fit --method lstm --benchmark lidar {DATA} --trainer.max_epochs 1 {QUIET}"]
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    program = [sys.executable, "-c", ON_A_LARGE_MAC, best, *lines]
+    done = subprocess.run(program, env=environment, capture_output=True, text=True)
+    assert (done.returncode, besides_bars(done.stderr)) == (0, [])
 
 
 @pytest.mark.slow
