@@ -1,6 +1,5 @@
 """The problem of a log that comes without a problem file: the format's own, or a guess for its user to check."""
 
-import contextlib
 import itertools
 import json
 import re
@@ -10,6 +9,7 @@ import numpy as np
 
 from ke.data.logs.fixes import PROBLEM, Fixes
 from ke.data.logs.geodetic import is_coordinate, named_coordinates
+from ke.data.logs.header import is_number
 from ke.data.logs.names import key, words_of
 from ke.data.logs.numbers import read_numbers
 from ke.data.logs.pairs import is_named_truth
@@ -85,9 +85,14 @@ class _Columns:
         self._sheet = sheet.where((rows < _ROWS) & ((rows > 0) | (len(rows) < 3)))  # the first may hold units
         self._is_named = source.is_named
         self._numbers: dict[str, np.ndarray] = {}
+        self._faults: dict[str, str] = {}  # of the columns that have numbers, and cells that are none
         for name in names:
-            with contextlib.suppress(InputError):
+            try:
                 values = read_numbers(self._sheet, [name])[name]
+            except InputError as error:
+                if any(is_number(str(cell)) for cell in self._sheet.columns[name][:100].to_pylist()):
+                    self._faults[name] = "".join(filter(str.isprintable, str(error)))
+            else:
                 if len(np.unique(values[np.isfinite(values)])) > 1:
                     self._numbers[name] = values
 
@@ -120,12 +125,14 @@ class _Columns:
             name for name in names if self._sheet.text(name)[0].as_py().lower() in ("train", "validation", "test")
         ]
         lines += [("split", name, "by its values") for name in splits[:1]]
-        unused = [name for name in rest if name not in truth + observed]
-        return [
-            *lines,
-            _MOTION,
-            *[("# inputs", unused[:12], "keep those that may help, such as an accuracy")] * bool(unused),
-        ]
+        lines.append(_MOTION)
+        if unused := [name for name in rest if name not in truth + observed]:
+            lines.append(("# inputs", unused[:12], "keep those that may help, such as an accuracy"))
+        faulty = [name for name in self._faults if name not in (*labels, time)]
+        if not observed:
+            cause = f"{self._sheet.files[0]} has no column of numbers that could be a measurement"
+            raise InputError(self._faults[faulty[0]] if faulty else cause)
+        return lines + [("# left out", faulty[:12], self._faults[name]) for name in faulty[:1]]
 
     def _time(self, names: list[str]) -> str | None:
         def rises(name: str) -> bool:

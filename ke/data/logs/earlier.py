@@ -11,7 +11,7 @@ _FIRST_KEYS = {
 
 
 def suits_first_release(problem: Problem, for_fit: bool) -> bool:
-    """Whether it took this problem for a file without a header, whose columns it numbered from 1. A fit needed truth."""
+    """Whether it took this problem for a file without a header, counting from 1. Its fits needed truth."""
     return problem.to_dict().keys() <= _FIRST_KEYS and "0" not in problem.columns and bool(problem.truth or not for_fit)
 
 

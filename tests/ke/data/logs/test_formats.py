@@ -4,6 +4,7 @@ import codecs
 import functools
 import io
 import operator
+import re
 import zipfile
 
 import numpy as np
@@ -211,6 +212,18 @@ def test_a_draft_tells_the_truth_from_its_measurement(tmp_path):
     assert draft_of(tmp_path, log.drop(columns=["x", "y"]).to_csv(index=False)) == {
         key: value for key, value in PROBLEM.items() if key != "truth"
     }
+
+
+def test_a_draft_names_the_cell_for_which_it_left_a_column_out(tmp_path):
+    log = LOG.astype(str)
+    log.loc[9, "gps_x"] = "(12.5)"
+    cause = r"row 11, column gps_x: '\(12.5\)' is not a number"
+    with pytest.raises(Drafted) as caught:
+        Custom(of_file(tmp_path, log.to_csv(index=False)).path).load()
+    assert re.search(rf"# left out: \[gps_x\].*{cause}", caught.value.draft)
+    for columns, message in (["run", "t", "gps_x"], cause), (["run", "t"], "no column of numbers"):
+        with pytest.raises(InputError, match=message):
+            Custom(of_file(tmp_path, log[columns].to_csv(index=False)).path).load()
 
 
 @pytest.mark.parametrize(("width", "keys"), [(8, {"time": 0, "observed": [1, 2, 3]}), (12, {"observed": [3, 7, 11]})])
