@@ -1,7 +1,11 @@
 """Kalman Evolve. `ke.load` gives a fitted filter to use in a program."""
 
 import os
+import sys
 from typing import TYPE_CHECKING
+
+if sys.version_info < (3, 11):  # noqa: UP036 (a checkout is run without pip's check)
+    sys.exit(f"error: Kalman Evolve needs Python 3.11 or newer, and {sys.executable} is {sys.version.split()[0]}")
 
 from ke.errors import InputError, Refused
 
