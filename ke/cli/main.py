@@ -1,5 +1,6 @@
 """`python train.py` and `kalman-evolve`. Heavy imports wait until a command runs, so that help comes at once."""
 
+import io
 import sys
 
 from ke.cli.short_forms import parse
@@ -9,6 +10,9 @@ from ke.training.processes import collect_rarely
 
 
 def main(argv: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Windows gives a file or a pipe a code page, which may lack a column's name or a sign in a filter's source.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="backslashreplace")
     try:
         short, rest = parse(sys.argv[1:] if argv is None else argv)
         if rest:

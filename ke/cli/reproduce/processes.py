@@ -20,6 +20,8 @@ def preload(modules: Iterable[str]) -> None:
 
 def start(work: Callable[..., None], arguments: tuple, log: Path, threads: int, **environment: str) -> BaseProcess:
     forks = "forkserver" in multiprocessing.get_all_start_methods()
+    if not forks:  # on Windows, Python's console streams fail once they are redirected to the log
+        os.environ["PYTHONLEGACYWINDOWSSTDIO"] = "1"
     context: Any = multiprocessing.get_context("forkserver" if forks else "spawn")
     process = context.Process(target=_run, args=(work, arguments, log, threads, {**os.environ, **environment}))
     process.start()

@@ -77,6 +77,21 @@ def test_the_quick_start_shows_progress_a_table_the_winner_and_the_files(quick_s
         assert ke.load(folder / f"checkpoints/{name}.ckpt").source == results(folder)["winner"]["source"]
 
 
+def test_what_is_printed_to_a_file_is_utf8_whatever_the_code_page(tmp_path, monkeypatch):
+    (tmp_path / "log.csv").write_text("t,位置\n" + "".join(f"{t},{t * t}\n" for t in range(20)), encoding="utf-8")
+    with open("problem.yaml", "w", encoding="cp1252") as file, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", file)
+        with pytest.raises(SystemExit, match="2"):
+            command("fit --data.path log.csv")
+    assert yaml.safe_load(Path("problem.yaml").read_bytes())["observed"] == ["位置"]
+
+
+def test_a_python_that_is_too_old_gets_one_line():
+    program = "import sys; sys.version_info = (3, 10, 0); import train"
+    done = subprocess.run([sys.executable, "-c", program], cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 1 and done.stderr.count("\n") == 1 and "needs Python 3.11 or newer" in done.stderr
+
+
 ON_A_LARGE_MAC = """
 import os, sys
 import ke
