@@ -138,7 +138,7 @@ class _CLI(LightningCLI):
         self.folder = self._folder()
         settings = self.config_init["trainer"]
         own = settings["callbacks"] or []
-        record = Record(self._short.line, self.parser.dump(self.config, skip_none=False), self._short.command == "fit")
+        record = Record(self._short.line, self.parser.dump(self.config, skip_unset=False), self._short.command == "fit")
         callbacks: list[Callback] = [*(own if isinstance(own, list) else [own]), record, self.watch]
         if settings["enable_progress_bar"] is not False and not any(isinstance(c, ProgressBar) for c in callbacks):
             callbacks.append(RunProgress())
