@@ -26,7 +26,7 @@ lint: setup
 setup: .venv/ready
 
 .venv/ready: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("error: $(PYTHON) is Python %d.%d, and 3.11 or newer is needed: name one, as in make PYTHON=python3.13" % sys.version_info[:2])'
+	@$(PYTHON) -B -c 'import ke'  # which says if this Python is too old
 	$(PYTHON) -m venv .venv
 ifdef TORCH_INDEX
 	@echo "Downloading torch from TORCH_INDEX (about 0.2 GB for CPUs), then about 0.3 GB of other packages."
