@@ -50,12 +50,12 @@ class Engine(ABC):
     def total_loss(self, sequences: Sequences, parameters: Values) -> Tensor:
         """Differentiable in the parameters."""
 
+    @abstractmethod
     def by_sequence(self, sequences: Sequences, parameters: Values) -> tuple[Tensor, Tensor] | None:
         """Each sequence's loss, and its gradient in the parameters, flattened and joined.
 
-        None from an engine that would pay more for this than for one gradient.
+        None if an operation has no derivative.
         """
-        return None
 
 
 def failure(hazard: Hazard) -> Refused:

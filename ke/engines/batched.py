@@ -1,12 +1,11 @@
-"""The torch engine: all sequences advance together, one row at a time, on any device and with autograd."""
+"""A graph on many rows at once, node by node, on any device and with autograd."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ke.engines.base import Engine, Sequences, Values, failure
+from ke.engines.base import Values, failure
 from ke.engines.torch_ops import operation
 from ke.language.graph import ELEMENTWISE, Graph
 
@@ -60,7 +59,7 @@ class Batched:
 
     def check(self, flags: Tensor) -> None:
         """The rows of `flags` are in the order of time. The first one raised is the cause of any others."""
-        if not flags.is_meta and flags.any():
+        if flags.any():
             raise failure(self.graph.hazards[int(flags.nonzero()[0, 1])])
 
     def on_rows(self, columns: Values, check: bool = True) -> Values:
@@ -94,53 +93,3 @@ def _shielded(run: Any, elementwise: bool) -> Any:
 
 def _without_nan(gradient: Tensor | None) -> Tensor | None:
     return None if gradient is None else gradient.nan_to_num(0.0, torch.inf, -torch.inf)
-
-
-class TorchEngine(Engine):
-    name = "torch"
-
-    def scan(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> Values:
-        rows, carries = self._by_time(sequences, parameters, names)
-        back = torch.empty_like(rows).scatter(0, rows, torch.arange(len(rows)))
-        return {name: values.movedim(-1, 0)[back] for name, values in carries.items()}
-
-    def total_loss(self, sequences: Sequences, parameters: Values) -> Tensor:
-        graph = self.recurrence.loss
-        names = [name for name in self.recurrence.step.outputs if name in graph.inputs]
-        rows, carries = self._by_time(sequences, parameters, names)
-        loss = Batched(graph, parameters, carries[names[0]].device)
-        outputs, flags = loss(_columns(sequences, rows, graph) | carries, len(rows))
-        loss.check(flags)
-        (losses,) = outputs.values()
-        return losses.sum()
-
-    def _by_time(self, sequences: Sequences, parameters: Values, names: Sequence[str]) -> tuple[Tensor, Values]:
-        """The rows in the order of time, and those parts of the carry with a last axis in that order."""
-        # Longest first, so that the sequences still running at any time are the first few.
-        lengths, order = sequences.lengths.sort(descending=True, stable=True)
-        running = torch.arange(int(lengths[0]))[:, None] < lengths
-        starts = sequences.lengths.cumsum(0) - sequences.lengths
-        rows, counts = (starts[order] + torch.arange(len(running))[:, None])[running], running.sum(1).tolist()
-        device = next(iter(sequences.columns.values())).device
-        start, step = (Batched(graph, parameters, device) for graph in (self.recurrence.start, self.recurrence.step))
-        columns = {name: values.split(counts, -1) for name, values in _columns(sequences, rows, step.graph).items()}
-        carry, flags = start(_columns(sequences, rows[: counts[0]], start.graph), counts[0])
-        start.check(flags)
-        history, unchecked = {name: [carry[name]] for name in names}, []
-        for t in range(1, len(counts)):
-            if counts[t] < counts[t - 1]:
-                carry = {name: values[..., : counts[t]] for name, values in carry.items()}
-            carry, flags = step(carry | {name: values[t] for name, values in columns.items()}, counts[t])
-            for name in names:
-                history[name].append(carry[name])
-            unchecked.append(flags)
-            if t & (t - 1) == 0 or t == len(counts) - 1:  # looking makes a GPU wait, so look ever more rarely
-                step.check(torch.cat(unchecked))
-                unchecked = []
-        return rows, {name: torch.cat(values, -1) for name, values in history.items()}
-
-
-def _columns(sequences: Sequences, rows: Tensor, graph: Graph) -> Values:
-    """Those that the graph reads, with a last axis of these rows."""
-    columns = sequences.columns.items()
-    return {name: values[rows].movedim(0, -1).contiguous() for name, values in columns if name in graph.inputs}

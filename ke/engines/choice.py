@@ -6,9 +6,9 @@ from typing import Literal
 import torch
 
 from ke.engines.base import Engine, Recurrence
-from ke.engines.batched import TorchEngine
 from ke.engines.fused.engine import FusedEngine
 from ke.engines.fused.tape import Unsupported
+from ke.engines.stepped.engine import TorchEngine
 from ke.errors import InputError
 
 EngineName = Literal["auto", "torch", "fused"]

@@ -16,7 +16,7 @@ from torch import Tensor
 from ke.language.graph import ELEMENTWISE, Node
 
 Operation = Callable[..., Any]
-_SMALL, _MANY_TRACKS = 8, 32
+SMALL, _MANY_TRACKS = 8, 32
 
 
 def _comparison(compare: Operation) -> Operation:
@@ -28,7 +28,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
         return (a[..., 0] @ b.reshape(len(b), -1)).reshape(len(a), *b.shape[1:])
     if a.ndim == 3 and b.shape[-1] == 1:
         return b[..., 0].T @ a
-    if a.shape[-2] > _SMALL or a.shape[-1] < _MANY_TRACKS:
+    if a.shape[-2] > SMALL or a.shape[-1] < _MANY_TRACKS:
         return (a.movedim(-1, 0) @ b.movedim(-1, 0)).movedim(0, -1)
     (column, row), *others = zip(a.unsqueeze(-2).unbind(-3), b.unsqueeze(-4).unbind(-3), strict=True)
     total = column * row
@@ -81,7 +81,8 @@ def _pinv(a: Tensor, cutoff: Tensor) -> tuple[Tensor]:
 
 
 _RENAMED = {"power": "pow", "rint": "round"}
-OPERATIONS: dict[str, Operation] = {name: getattr(torch, _RENAMED.get(name, name)) for name in ELEMENTWISE} | {
+_ELEMENTWISE = {name: getattr(torch, _RENAMED.get(name, name)) for name in ELEMENTWISE}
+OPERATIONS: dict[str, Operation] = _ELEMENTWISE | {
     "sign": lambda a: torch.where(a.isnan(), a.detach(), a.sign()),
     "less": _comparison(torch.lt),
     "less_equal": _comparison(torch.le),
@@ -93,6 +94,17 @@ OPERATIONS: dict[str, Operation] = {name: getattr(torch, _RENAMED.get(name, name
     "min": lambda a: a.amin(-2),
     "matmul": matmul,
 }
+# The same, written into a tensor that is given as `out`.
+INTO: dict[Any, Operation] = _ELEMENTWISE | {
+    "sign": lambda a, out: out.copy_(OPERATIONS["sign"](a)),
+    "less": torch.lt,
+    "less_equal": torch.le,
+    "equal": torch.eq,
+    "where": lambda condition, a, b, out: torch.where(condition != 0, a, b, out=out),
+    "sum": partial(torch.sum, dim=-2),
+    "copy": lambda a, out: out.copy_(a),
+    "without_nan": partial(torch.nan_to_num, nan=0.0, posinf=math.inf, neginf=-math.inf),
+}
 _MATRIX_FUNCTIONS: dict[str, Operation] = {
     "solve": _solve,
     "cholesky": _cholesky,
@@ -102,6 +114,7 @@ _MATRIX_FUNCTIONS: dict[str, Operation] = {
     "eigh": partial(_decompose, "eigh"),
     "eig": _eig,
 }
+solve = _on_matrices(_solve)
 
 
 def operation(node: Node, args: list[Node], device: torch.device) -> Operation:
