@@ -63,7 +63,7 @@ def score_test(
 
     def explained(columns: Tensor) -> float:
         gram, sums = columns.T @ columns, columns.sum(0)
-        return (sums @ torch.linalg.solve(gram + 1e-6 * torch.eye(len(gram)), sums)).item()
+        return (sums @ torch.linalg.solve(gram + 1e-6 * torch.eye(len(gram), device=gram.device), sums)).item()
 
     return explained(gradients) - explained(gradients[:, ~tested])
 
@@ -108,14 +108,15 @@ class _Loss:
         """
         if found := self._by_track():
             values, errors, gradients = found
-            basis = torch.eye(len(values), dtype=values.dtype)
+            basis = torch.eye(len(values), dtype=values.dtype, device=values.device)
             (jacobian,) = torch.autograd.grad(values, self._factors.vector, basis, is_grads_batched=True)
             self._scales = jacobian.norm(dim=1)
             gradients, shares = self._cut(errors, gradients) @ jacobian, errors / (errors.sum() + _TINY)
             # As in Gauss-Newton, if a track held that many independent errors.
             independent, slopes = min(len(self._dataset.rows) / len(errors), _MOST_INDEPENDENT), gradients @ directions
             hessian = independent * (slopes / shares.clamp(min=1e-9)[:, None]).T @ slopes
-            inverse = directions @ torch.linalg.inv_ex(hessian + _DAMPING * torch.eye(len(hessian)))[0] @ directions.T
+            damping = _DAMPING * torch.eye(len(hessian), device=hessian.device)
+            inverse = directions @ torch.linalg.inv_ex(hessian + damping)[0] @ directions.T
             if inverse.isfinite().all():
                 return optimizer.start(self._of(errors).item(), gradients.sum(0), inverse)
         optimizer.allowed = directions @ directions.T
