@@ -11,7 +11,7 @@ class KF(FilterModule):
 
     Args:
         task: `se` estimates the current state; `nsp` predicts the next.
-        engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+        engine: What runs the filter. `auto` is `fused`, or `torch` on a GPU for very many tracks.
     """
 
     method = "kf"

@@ -45,6 +45,7 @@ class NoiseChoice:
 
     def best(self, full: Parameters, converged: bool) -> Choice:
         """With plenty of data the full fit stands unless it is clearly beaten. Otherwise it must clearly win."""
+        full = full.to(self._start.Q.device)
         if converged and len(full.model):
             full = self._refitted(full)
         options = [*self._smaller, self._option(Capacity.FULL, full)]

@@ -30,7 +30,7 @@ class OKF(FilterModule):
 
     Args:
         task: `se` estimates the current state; `nsp` predicts the next.
-        engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+        engine: What runs the filter. `auto` is `fused`, or `torch` on a GPU for very many tracks.
     """
 
     method = "okf"
@@ -57,7 +57,7 @@ class OKF(FilterModule):
         self.trainer.should_stop |= self._converged  # a resumed fit would take one more step
 
     def on_train_start(self) -> None:
-        train = self.dataset("train", self.benchmark.splits.train.to(self.device))
+        train = self.dataset("train", self.benchmark.splits.train)
         self._runner = self.filters["kf"].runner(train, self.engine)
         self._choice = NoiseChoice(self.filters["kf"], self._runner, self.held_out)
 
@@ -112,7 +112,7 @@ class Converged(NamedTuple):
 
 def converged_okf(kf: Fitted, train: Dataset, held_out: HeldOut, engine: EngineName) -> Converged:
     """What the module above arrives at, for use inside another Trainer's run."""
-    factors, runner = _start(kf).to(train.tracks.states.device), kf.runner(train, engine)
+    factors, runner = _start(kf), kf.runner(train, engine)
     optimizer = BFGS(factors.vector, TOLERANCE, PATIENCE)
     descend(optimizer, runner, train, factors, MOST_ITERATIONS)
     choice = NoiseChoice(kf, runner, held_out)

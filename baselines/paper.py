@@ -26,7 +26,7 @@ class Paper(FilterModule):
 
     Args:
         task: `se` estimates the current state; `nsp` predicts the next.
-        engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+        engine: What runs the filter. `auto` is `fused`, or `torch` on a GPU for very many tracks.
     """
 
     method = "paper"
@@ -44,7 +44,7 @@ class Paper(FilterModule):
 
     def training_step(self, tracks: Tracks) -> None:
         train = self.dataset("train", tracks)
-        validation = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
+        validation = self.dataset("validation", self.benchmark.splits.validation)
         source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
         self.filters["okf"] = converged_okf(self.filters["kf"], train, self.held_out, self.engine).okf.fitted
         unfitted = [replace(self.filters[name].uncalibrated(), source=source) for name in ("kf", "okf")]
@@ -64,11 +64,11 @@ class Paper(FilterModule):
             return math.inf
 
     def _fitted(self, start: Fitted, dataset: Dataset) -> Fitted:
-        runner, parameters = start.runner(dataset, self.engine), start.parameters.to(self.device)
+        runner, parameters = start.runner(dataset, self.engine), start.parameters.to(dataset.sequences.device)
         try:
             parameters, _ = fit(
                 runner, dataset, parameters, parameters.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE
             )
         except Refused:
             return start
-        return replace(start, parameters=parameters)
+        return replace(start, parameters=parameters.to("cpu"))

@@ -79,7 +79,7 @@ class Search(FilterModule):
         notes: What you know of the problem. Language models get it with the benchmark's description.
         seed_filters: A folder of .py filters to put on the islands at the start.
         workers: Processes that fit and score, on each rank. By default one a core, up to 16. No result depends on it.
-        engine: What runs the filters. `auto` is `fused` on a CPU and `torch` on a GPU.
+        engine: What runs the filters. `auto` is `fused`, or `torch` on a GPU for very many tracks.
         candidate_budget: End the search after this many attempts, whatever became of them.
         token_budget: End the search once a language model has read and written this many tokens.
         max_operations: The most operations that a source may have, or null for any.
@@ -159,7 +159,7 @@ class Search(FilterModule):
         if self._breeder is not None:
             return
         settings, held_out = self.hparams, self.held_out
-        train = self.dataset("train", self.benchmark.splits.train.to(self.trainer.strategy.root_device))
+        train = self.dataset("train", self.benchmark.splits.train)
         self.evaluator = Evaluator(held_out, settings["memory_size"], self.engine, settings["fit_iterations"])
         self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
         self.population.fit_to(held_out)

@@ -61,6 +61,10 @@ class NetworkModule(FilterModule):
             parameters = positive_definite(self.filters["kf"].parameters, self.system)
             self.network.adapt(Dataset(self._system_for(train), self.task, train), parameters)
 
+    def place_for(self, tracks: Tracks) -> torch.device:
+        """With the network. The filters beside it still get the engine that suits their work."""
+        return self.trainer.strategy.root_device
+
     def configure_callbacks(self) -> list[Callback]:
         return [EarlyStopping("validation/rmse", patience=self.hparams["patience"], strict=False)]
 
@@ -77,7 +81,7 @@ class NetworkModule(FilterModule):
             group.update(lr=self.hparams["learning_rate"] * share, weight_decay=self.hparams["weight_decay"])
 
     def on_train_start(self) -> None:
-        train, kf = self.dataset("train", self.benchmark.splits.train.to(self.device)), self.filters["kf"]
+        train, kf = self.dataset("train", self.benchmark.splits.train), self.filters["kf"]
         self._validated = (-1, math.nan)
         if not self.progress:
             self.seed = self.ranks.first(torch.initial_seed)
@@ -118,7 +122,7 @@ class NetworkModule(FilterModule):
         """Rank 0 runs the entire split, so the figure is exact and all ranks choose alike."""
         if self._validated[0] == self.global_step:
             return
-        dataset = self.dataset("validation", self.benchmark.splits.validation.to(self.device))
+        dataset = self.dataset("validation", self.benchmark.splits.validation)
         rmse = self.ranks.first(lambda: dataset.squared_errors(self.network.estimate(dataset)).mean().sqrt().item())
         self._validated = self.global_step, rmse
         score = rmse if math.isfinite(rmse) else math.inf

@@ -17,7 +17,7 @@ class _Textbook(FilterModule):
 
         Args:
             task: `se` estimates the current state; `nsp` predicts the next.
-            engine: What runs the filter. `auto` is `fused` on a CPU and `torch` on a GPU.
+            engine: What runs the filter. `auto` is `fused`, or `torch` on a GPU for very many tracks.
         """
         super().__init__(task, engine)
         self.save_hyperparameters()

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from ke.errors import Refused
@@ -33,6 +34,10 @@ class Sequences:
     columns: Values
     lengths: Tensor  # on the CPU
 
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.columns.values())).device
+
 
 class Engine(ABC):
     """The methods raise Refused if any row meets a hazard."""
@@ -56,6 +61,10 @@ class Engine(ABC):
 
         None if an operation has no derivative.
         """
+
+
+def moved(values: Values, device: torch.device | str) -> Values:
+    return {name: tensor.to(device) for name, tensor in values.items()}
 
 
 def failure(hazard: Hazard) -> Refused:

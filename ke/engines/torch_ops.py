@@ -95,7 +95,7 @@ OPERATIONS: dict[str, Operation] = _ELEMENTWISE | {
     "matmul": matmul,
 }
 # The same, written into a tensor that is given as `out`.
-INTO: dict[Any, Operation] = _ELEMENTWISE | {
+INTO: dict[str, Operation] = _ELEMENTWISE | {
     "sign": lambda a, out: out.copy_(OPERATIONS["sign"](a)),
     "less": torch.lt,
     "less_equal": torch.le,

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ke.engines.base import Engine, Recurrence, Values
+from ke.engines.base import Engine, Recurrence, Values, moved
 from ke.engines.batched import Batched
-from ke.engines.choice import EngineName, engine_for
+from ke.engines.choice import EngineName, engine_for, placed
 from ke.filters.contract import MEMORY_SIZE, with_enough_memory
 from ke.filters.dataset import Dataset
 from ke.filters.parameters import Parameters, Second, second_size
@@ -24,7 +24,7 @@ class Runner:
 
     It is made for one dataset, and runs any other of the same problem. With `free`, the filter's floats are
     `constants` that can be fitted. With `second`, it keeps the covariance that a calibrated filter gives out. Its
-    `memory_size` is the one that it was given, or more if the source needs that.
+    `memory_size` is the one that it was given, or more if the source needs that. Results lie on the device of the data.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class Runner:
         second: bool = False,
     ) -> None:
         self._system, self._task, self.memory_size = dataset.system, dataset.task, memory_size
-        self._choice = engine, dataset.tracks.observations.device
+        self._asked = engine
 
         def step_with(numbers: Sequence[ast.Constant]) -> Graph:
             step, self.memory_size = with_enough_memory(
@@ -52,7 +52,7 @@ class Runner:
         self._source = FilterSource(source, self.memory_size, self.numbers, second)
         self._own_size = step.output_shapes["memory"][0] - second_size(self._system.n) * second
         self._engines = {dataset.conditions: self._engine(step, dataset.conditions)}
-        self.name = self._engines[dataset.conditions].name
+        self.name = self._placed(dataset).name
 
     def engine(self, conditions: Conditions) -> Engine:
         """One that handles gaps serves data without them too, which saves compiling again."""
@@ -63,7 +63,7 @@ class Runner:
 
     def mean_squared_error(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
         """Differentiable in the parameters and the constants. Without truth, the squared score stands in for it."""
-        total = self.engine(dataset.conditions).total_loss(dataset.sequences, _values(parameters, constants))
+        total = self._placed(dataset).total_loss(dataset.sequences, _values(dataset, parameters, constants))
         return (
             dataset.level(total / len(dataset.rows)) ** 2 if self._system.by_likelihood else total / len(dataset.rows)
         )
@@ -78,22 +78,21 @@ class Runner:
         self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None
     ) -> tuple[Tensor, Tensor] | None:
         """Each track's sum of squared errors, and its gradient in the parameters and constants as one vector."""
-        found = self.engine(dataset.conditions).by_sequence(dataset.sequences, _values(parameters, constants))
+        found = self._placed(dataset).by_sequence(dataset.sequences, _values(dataset, parameters, constants))
         if not (found and self._system.by_likelihood):
             return found
         # The squared score, shared among the tracks by their rows, has the same gradient in all.
         square = dataset.level(found[0].sum() / len(dataset.rows)) ** 2
-        return square * dataset.tracks.track_of_row[dataset.rows].bincount(minlength=len(found[0])), 2 * square * found[
-            1
-        ]
+        rows = dataset.tracks.track_of_row[dataset.rows].bincount(minlength=len(found[0]))
+        return square * rows.to(square.device), 2 * square * found[1]
 
     @torch.no_grad()
     def carries(
         self, dataset: Dataset, parameters: Parameters, constants: Tensor | None, names: Sequence[str], **more: Tensor
     ) -> Values:
         """These parts of the carry at every row. `more` is the calibration, if it keeps a second covariance."""
-        values = _values(parameters, constants) | more | {"C": more.get("C_first", parameters.P0)}
-        return self.engine(dataset.conditions).scan(dataset.sequences, values, names)
+        values = _values(dataset, parameters, constants, **more, C=more.get("C_first", parameters.P0))
+        return self._placed(dataset).scan(dataset.sequences, values, names)
 
     @torch.no_grad()
     def given_out(
@@ -105,10 +104,10 @@ class Runner:
         calibration: Values | None = None,
     ) -> Values:
         """x, and P if it is named, at every row."""
-        graph, Q = self._shared("given_out").only(*names), parameters.Q
-        calibration = calibration or {"calibration": Q.new_ones(len(Q))}
+        graph, device = self._shared("given_out").only(*names), dataset.sequences.device
+        calibration = moved(calibration or {"calibration": parameters.Q.new_ones(self._system.n)}, device)
         needed = [name for name in CARRY if name in graph.inputs]
-        return Batched(graph, calibration, Q.device).on_rows(
+        return Batched(graph, calibration, device).on_rows(
             self.carries(dataset, parameters, constants, needed, **calibration)
         )
 
@@ -118,6 +117,9 @@ class Runner:
 
     def step_graph(self, conditions: Conditions, source: FilterSource) -> Graph:
         return trace_protocol("step", self._system, self._task, conditions, source)
+
+    def _placed(self, dataset: Dataset) -> Engine:
+        return placed(self.engine(dataset.conditions), self._asked, dataset.sequences)
 
     def _shared(self, function: str, conditions: Conditions = USUAL) -> Graph:
         return shared_graph(function, self._system, self._task, conditions, self._own_size, self._source.second)
@@ -135,7 +137,7 @@ class Runner:
             shapes |= {"calibration": (n,), "C": (n, n), **Second.shapes(n, m)}
         loss = shared_graph("surprise", system, self._task) if system.by_likelihood else shared_graph("loss", system)
         recurrence = Recurrence(start, step, loss, shapes | {"constants": (len(self.numbers),)})
-        return engine_for(recurrence, *self._choice)
+        return engine_for(recurrence, self._asked)
 
 
 @torch.no_grad()
@@ -146,5 +148,6 @@ def at_scored_rows(function: str, dataset: Dataset, parameters: Parameters, carr
     return list(Batched(graph, parameters.to(device)._asdict(), device).on_rows(columns).values())
 
 
-def _values(parameters: Parameters, constants: Tensor | None) -> Values:
-    return parameters._asdict() | {"constants": parameters.model[:0] if constants is None else constants}
+def _values(dataset: Dataset, parameters: Parameters, constants: Tensor | None, **more: Tensor) -> Values:
+    values = parameters._asdict() | {"constants": parameters.model[:0] if constants is None else constants}
+    return moved(values | more, dataset.sequences.device)

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from ke.checkpoint_file import FORMAT, KEY, SafeLoading
 from ke.data.benchmark import Benchmark, Method
-from ke.engines.choice import EngineName
+from ke.engines.choice import EngineName, device_for
 from ke.errors import InputError, Refused
 from ke.filters.calibration import calibrated
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates, Fitted
-from ke.filters.held_out import HeldOut
+from ke.filters.held_out import HeldOut, bounded
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.metrics import consistency
 from ke.filters.smoother import Smoother
@@ -94,18 +94,26 @@ class FilterModule(SafeLoading, Method, LightningModule):
         if self._trainer and isinstance(self.trainer.strategy, DDPStrategy) and not list(self.parameters()):
             self.placeholder, self.strict_loading = torch.nn.Parameter(torch.zeros(1)), False
 
+    def place_for(self, tracks: Tracks) -> torch.device:
+        """Where the module works on a split: on the Trainer's device only if its engine runs there."""
+        return device_for(self.engine, tracks.lengths, self.trainer.strategy.root_device)
+
     def dataset(self, split: str, tracks: Tracks) -> Dataset:
         """The same object each time, because engines prepare their data once for each."""
         if split not in self._datasets:
-            self._datasets[split] = Dataset(self._system_for(tracks), self.task, tracks)
+            self._datasets[split] = Dataset(self._system_for(tracks), self.task, tracks.to(self.place_for(tracks)))
         return self._datasets[split]
 
     @property
     def held_out(self) -> HeldOut:
+        """It takes a sample of a large split, so it may lie on the CPU when that does not."""
         if self._held_out is None:
-            splits, device = self.benchmark.splits, self.trainer.strategy.root_device
-            parts = (self.dataset(name, getattr(splits, name).to(device)) for name in ("train", "validation"))
-            self._held_out = HeldOut(*parts)
+            train, validation = (
+                self.dataset(name, getattr(self.benchmark.splits, name)) for name in ("train", "validation")
+            )
+            train = bounded(train)
+            device = device_for(self.engine, train.tracks.lengths, self.trainer.strategy.root_device)
+            self._held_out = HeldOut(_on(device, train), _on(device, validation))
         return self._held_out
 
     def _system_for(self, tracks: Tracks) -> System:
@@ -227,6 +235,11 @@ class FilterModule(SafeLoading, Method, LightningModule):
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")
+
+
+def _on(device: torch.device, dataset: Dataset) -> Dataset:
+    tracks = dataset.tracks.to(device)
+    return dataset if tracks is dataset.tracks else replace(dataset, tracks=tracks)
 
 
 def _smoothed(fitted: Fitted, dataset: Dataset, engine: EngineName) -> Row:

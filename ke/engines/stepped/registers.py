@@ -121,7 +121,7 @@ class Registers:
 
     def _bound(self, call: _Call) -> list[Callable[[], Any]]:
         operands, results = ([self._tensor(view) for view in views] for views in (call.operands, call.results))
-        if call.op in INTO:
+        if isinstance(call.op, str):
             parts: list = [functools.partial(INTO[call.op], *operands, out=results[0])]
         else:
             parts = [functools.partial(_stored, call.op, operands, results)]
