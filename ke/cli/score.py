@@ -9,7 +9,7 @@ import torch
 from ke.cli.common import Parser, make_folder, new_folder
 from ke.cli.flags import data_flags
 from ke.data.benchmark import Benchmark
-from ke.engines.choice import EngineName
+from ke.engines.choice import EngineName, device_for
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates, Fitted
@@ -36,7 +36,7 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
 
     system = benchmark.system
     engine_name: EngineName = short.engine or "auto"
-    device = "cuda" if torch.cuda.is_available() and engine_name != "fused" else "cpu"
+    device = device_for(engine_name, benchmark.splits.test.lengths, "cuda" if torch.cuda.is_available() else "cpu")
     dataset = Dataset(system, task, benchmark.splits.test.to(device))
     kf = Fitted.kalman(system, task, benchmark.splits.train)
     outcomes: dict[str, Estimates | Refused] = {}

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from lightning import LightningDataModule
 
 from ke.checkpoint_file import SafeLoading
@@ -83,3 +84,8 @@ class Benchmark(SafeLoading, LightningDataModule):
 
     def test_dataloader(self) -> Repeated:
         return Repeated(self.splits.test)
+
+    def transfer_batch_to_device(self, batch: Tracks, device: torch.device, dataloader_idx: int) -> Tracks:
+        """Our methods move a split themselves: once, and only if they work on it there."""
+        module = self.trainer and self.trainer.lightning_module
+        return batch if isinstance(module, Method) else batch.to(device)
