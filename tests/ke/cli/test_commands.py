@@ -33,7 +33,8 @@ def results(folder):
 
 
 def besides_bars(stderr):
-    return [line for line in stderr.splitlines() if line.strip() and "%|" not in line]
+    """A stage's line ends by moving the cursor up."""
+    return [line for line in stderr.splitlines() if line.strip() and "%|" not in line and not line.endswith("\x1b[A")]
 
 
 @pytest.fixture(autouse=True)
