@@ -66,6 +66,7 @@ def test_a_kept_problem_file_and_model_mean_the_same(tmp_path):
 @pytest.mark.parametrize(
     "method", ["oke", "okf", *(pytest.param(name, marks=pytest.mark.slow) for name in ("ke", "lstm", "kalmannet"))]
 )
+@pytest.mark.filterwarnings("error:Mean of empty slice")
 def test_a_kept_run_with_a_model_needs_only_its_log(method, tmp_path, monkeypatch, no_report):
     monkeypatch.chdir(shutil.copytree(BOAT, tmp_path / "boat", ignore=shutil.ignore_patterns("boat.*")))
     last, expected = f"{method}/checkpoints/last.ckpt", rmses(BOAT / method)

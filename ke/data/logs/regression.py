@@ -15,6 +15,8 @@ class Fit(NamedTuple):
 
 def spread(values: np.ndarray, centre: float | None = None) -> np.ndarray:
     """Each column's deviation from the centre, by default its median, as the bulk of the rows shows it."""
+    if not len(values):  # NumPy would give the same with a warning
+        return np.full(values.shape[1:], np.nan)
     return np.median(np.abs(values - (np.median(values, axis=0) if centre is None else centre)), axis=0) / 0.6745
 
 
