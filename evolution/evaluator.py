@@ -31,7 +31,7 @@ from ke.language import checks
 from ke.language.constants import rounded, with_numbers
 
 _PROBE_STEPS, _RUNNERS_KEPT = 1000, 4
-_SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is 50 times slower
+_SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is far slower
 _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than 0.02%
 _HOPE = 4  # a fit is given up if this many times its last two iterations' gain would not reach its goal
 _NEAR = 1.002  # times the error to beat; a child beyond it is unlikely to become a parent

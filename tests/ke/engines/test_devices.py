@@ -204,6 +204,22 @@ def test_a_search_on_the_device(data, tmp_path):
     assert ours == theirs and None in ours
 
 
+def wild_log():
+    log = simulated(30, 8)
+    log.loc[(log.t > 2) & (log.index % 7 == 0), "gps_x"] += 500
+    return of_table(log)
+
+
+@pytest.mark.slow
+@with_device
+def test_a_winner_is_polished_on_the_device(tmp_path):
+    (tmp_path / "seeds").mkdir()
+    (tmp_path / "seeds" / "gate.py").write_text(kalman_with("R = R * (1 + (0.001 * y @ y) ** 2)"))
+    options = SEARCH | {"engine": "torch", "seed_filters": str(tmp_path / "seeds"), "candidate_budget": 1}
+    module = both(tmp_path, lambda: Search("se", "least_squares", **options), wild_log)
+    assert module.verdict["departures"] and module.evaluator.device == torch.device(DEVICE)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [KF, OKF, Robust, Paper])
 @with_device
