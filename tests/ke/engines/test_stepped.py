@@ -53,7 +53,7 @@ MATRICES = {
 }
 
 
-@pytest.mark.parametrize("name", [pytest.param(op, marks=pytest.mark.slow) for op in EXPRESSIONS] + [*MATRICES])
+@pytest.mark.parametrize("name", [pytest.param(op, marks=pytest.mark.slow) for op in sorted(EXPRESSIONS)] + [*MATRICES])
 def test_each_operation_has_the_slope_that_autograd_gives_it(name):
     """Both engines take their slopes from one table, so their agreement cannot show a mistake in it."""
     lines = ["a, b = 0.1 + 0.8 * y[:2] ** 2 / (300.0 + y[:2] ** 2)", "M = np.array([[1 + a, a * b], [a * b, 2 + b]])"]
