@@ -1,10 +1,13 @@
-"""How time and memory grow: with ten times the steps, on a set the size of MOT20, and over many candidates.
+"""How time and memory grow: a pass and a command at ten times the data, a set the size of MOT20, and many candidates.
 
-python -m tests.speed.scaling {steps,large,candidates} [--count 10000]
+python -m tests.speed.scaling {steps,command,large,candidates} [--count 10000]
 """
 
 import argparse
+import os
 import resource
+import subprocess
+import tempfile
 import time
 
 import numpy as np
@@ -23,6 +26,7 @@ from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
 from tests.problems import kalman_with
 from tests.speed.engines import gradient, timed
+from tests.speed.trees import ROOT, python
 
 
 def peak():
@@ -52,6 +56,21 @@ def steps(_):
     print(f"ten times the length: {seconds(400, 3000) / base:.1f} times the time")
 
 
+def command(_):
+    """The quick start with one worker, so that one process holds everything."""
+    for times in (1, 10):
+        sizes = {"train": 1200, "validation": 300, "test": 500}
+        flags = [f"--data.{split}_tracks={count * times}" for split, count in sizes.items()]
+        with tempfile.TemporaryDirectory() as folder:
+            flags += "--config", "quickstart", "--model.workers", 1, "--out", folder
+            start = time.perf_counter()
+            with python(ROOT, "train.py", "fit", *flags, stdout=subprocess.DEVNULL) as process:
+                _, status, usage = os.wait4(process.pid, 0)
+            assert not status, "the search has failed"
+        seconds, megabytes = time.perf_counter() - start, usage.ru_maxrss / 1024
+        print(f"{sum(sizes.values()) * times} tracks: {seconds:.0f} s, peak {megabytes:.0f} MB", flush=True)
+
+
 def large(_):
     kf, dataset = boxes(434, 3000)
     took, (_, _, curve) = timed(lambda: converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused"), 1)
@@ -74,8 +93,9 @@ def candidates(count):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["steps", "large", "candidates"])
+    measures = {measure.__name__: measure for measure in (steps, command, large, candidates)}
+    parser.add_argument("what", choices=measures)
     parser.add_argument("--count", type=int, default=10_000)
     options = parser.parse_args()
     torch.set_num_threads(1)
-    {"steps": steps, "large": large, "candidates": candidates}[options.what](options.count)
+    measures[options.what](options.count)
