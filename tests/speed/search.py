@@ -19,6 +19,7 @@ import torch
 from tests.speed.trees import ROOT, checked_out, python
 
 GAIN, SEEDS, PATIENCE = 0.16, 5, 150  # on validation, over OKF; and seconds
+ROUNDS = 3
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 # From the source's text to the end of eight iterations, on one thread. 9522319 has the same parts by other names.
 FITTING = """
@@ -85,18 +86,23 @@ def sooner(options):
     print(f"medians: {old:.1f} s and {new:.1f} s, {old / new:.2f} times sooner")
 
 
+def searched(*flags):
+    """The seconds of the whole command, and what it found."""
+    with tempfile.TemporaryDirectory() as temporary:
+        folder, start = Path(temporary, "run"), time.perf_counter()
+        assert not python(ROOT, "train.py", "fit", *flags, "--out", folder, **QUIET).wait(), "the search has failed"
+        return time.perf_counter() - start, (attempts(folder), (folder / "best_filter.py").read_text())
+
+
 def workers(options):
-    seconds, logs = [], []
-    for count in (1, 2):
-        with tempfile.TemporaryDirectory() as temporary:
-            folder, start = Path(temporary, "run"), time.perf_counter()
-            flags = *(options.flags or ["--benchmark", "lidar"]), "--model.workers", count, "--out", folder
-            assert not python(ROOT, "train.py", "fit", *flags, **QUIET).wait(), "the search has failed"
-            seconds.append(time.perf_counter() - start)
-            logs.append((attempts(folder), (folder / "best_filter.py").read_text()))
-            print(f"{count} worker{'s' * (count > 1)}: {seconds[-1]:.1f} s for the command", flush=True)
-    assert logs[0] == logs[1], "the results differ"
-    print(f"{seconds[0] / seconds[1]:.2f} times as fast, with the same attempts and the same winner")
+    """By turns, since the speed of a shared machine drifts."""
+    flags, ratios = options.flags or ["--benchmark", "lidar"], []
+    for _ in range(ROUNDS):
+        (one, found), (two, same) = (searched(*flags, "--model.workers", count) for count in (1, 2))
+        assert found == same, "the results differ"
+        ratios.append(one / two)
+        print(f"{one:.1f} s with one worker and {two:.1f} s with two: {one / two:.2f}", flush=True)
+    print(f"median: {statistics.median(ratios):.2f} times as fast, with the same attempts and the same winner")
 
 
 def fitting(options):
@@ -115,13 +121,13 @@ def fitting(options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    for command in (sooner, workers, fitting):
-        own = commands.add_parser(command.__name__)
-        own.set_defaults(command=command)
-        own.add_argument("flags", nargs="*") if command is workers else own.add_argument(
-            "--revision", default="9522319"
-        )
-    own.add_argument("--source", type=Path, required=True, help="a filter for doppler_free, nsp")
-    own.add_argument("--path", type=Path, required=True, help="the reference tracks")
+    own = {command: commands.add_parser(command.__name__) for command in (sooner, workers, fitting)}
+    for command, subparser in own.items():
+        subparser.set_defaults(command=command)
+    for command in (sooner, fitting):
+        own[command].add_argument("--revision", default="9522319")
+    own[workers].add_argument("flags", nargs="*")
+    own[fitting].add_argument("--source", type=Path, required=True, help="a filter for doppler_free, nsp")
+    own[fitting].add_argument("--path", type=Path, required=True, help="the reference tracks")
     options = parser.parse_args()
     options.command(options)
