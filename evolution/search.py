@@ -252,7 +252,7 @@ class Search(FilterModule):
 
     def _iterate(self, breeder: Breeder, iteration: int) -> None:
         self.counters.unscored_tokens = 0
-        if self.counters.attempts == 0:
+        if self.counters.attempts == 0 and self.hparams["seed_filters"]:
             self._plant_seed_filters(breeder)
         families, ahead = self._plan(self.current_epoch, iteration)
         breeder.breed(families, self.current_epoch, ahead)

@@ -9,6 +9,7 @@ from evolution.evaluator import Evaluator
 from evolution.proposers.base import Proposer, Reply
 from evolution.proposers.openai import OpenAIProposer
 from evolution.search import Search
+from evolution.workers import Workers
 from ke.data.tracks import Tracks
 from ke.errors import InputError
 from ke.filters.kalman import KALMAN_STEP
@@ -86,6 +87,21 @@ def test_a_seed_decides_the_result_whatever_the_number_of_workers(run, tmp_path)
     assert (tmp_path / "same" / "best_filter.py").read_text() == (run[0] / "best_filter.py").read_text()
     searched(tmp_path / "other", seed=1, iterations=1)
     assert attempts(tmp_path / "other")[0]["source"] != attempts(run[0])[0]["source"]
+
+
+@pytest.mark.slow
+def test_a_head_start_gives_the_workers_no_child_twice(tmp_path, monkeypatch):
+    submit, children = Workers.submit, []
+
+    def noted(workers, work, *call):
+        children.extend(call[:1] if work is Evaluator.assess else ())
+        return submit(workers, work, *call)
+
+    monkeypatch.setattr(Workers, "submit", noted)
+    searched(tmp_path / "one", epochs=2)
+    alone, children = sorted(children), []
+    searched(tmp_path / "two", epochs=2, workers=2)
+    assert sorted(children) == alone != []
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ python -m tests.speed.search fitting --source FILTER.py --path data/reference [-
 import argparse
 import json
 import math
+import os
 import statistics
 import subprocess
 import tempfile
@@ -87,21 +88,24 @@ def sooner(options):
 
 
 def searched(*flags):
-    """The seconds of the whole command, and what it found."""
+    """The seconds of the whole command, how many cores it kept busy, and what it found."""
     with tempfile.TemporaryDirectory() as temporary:
-        folder, start = Path(temporary, "run"), time.perf_counter()
+        folder, before = Path(temporary, "run"), os.times()
         assert not python(ROOT, "train.py", "fit", *flags, "--out", folder, **QUIET).wait(), "the search has failed"
-        return time.perf_counter() - start, (attempts(folder), (folder / "best_filter.py").read_text())
+        _, _, user, system, seconds = (end - start for start, end in zip(before, os.times(), strict=True))
+        return seconds, (user + system) / seconds, (attempts(folder), (folder / "best_filter.py").read_text())
 
 
 def workers(options):
-    """By turns, since the speed of a shared machine drifts."""
+    """By turns, since a shared machine drifts. Its cores may also slow each other, which the busy ones tell apart."""
     flags, ratios = options.flags or ["--benchmark", "lidar"], []
     for _ in range(ROUNDS):
-        (one, found), (two, same) = (searched(*flags, "--model.workers", count) for count in (1, 2))
+        (one, _, found), (two, busy, same) = (searched(*flags, "--model.workers", count) for count in (1, 2))
         assert found == same, "the results differ"
         ratios.append(one / two)
-        print(f"{one:.1f} s with one worker and {two:.1f} s with two: {one / two:.2f}", flush=True)
+        print(
+            f"{one:.1f} s with one worker, {two:.1f} s with two on {busy:.2f} busy cores: {one / two:.2f}", flush=True
+        )
     print(f"median: {statistics.median(ratios):.2f} times as fast, with the same attempts and the same winner")
 
 
