@@ -1,6 +1,7 @@
 """The LightningModule that every method extends. It holds the protocol, so that all are scored alike."""
 
 import contextlib
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -145,11 +146,12 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
         With a little truth a filter gives out its own, which the likelihood has held against that.
         """
+        once = functools.cache(calibrated)  # until a search has a winner, its filter is one of the others
         for name, fitted in self.filters.items():
             if name != "kf" and fitted.calibration is None and fitted.system.scoring != "both":
                 with contextlib.suppress(Refused):  # it is reported when the filter is scored
                     noise = self.filters["kf"].parameters
-                    self.filters[name] = calibrated(fitted, self.held_out.pooled, noise, self.engine)
+                    self.filters[name] = once(fitted, self.held_out.pooled, noise, self.engine)
 
     def on_train_end(self) -> None:
         self.calibrate()
