@@ -17,7 +17,7 @@ def slow_operations(log: Log, system: System) -> list[str]:
     graphs = [graph for name, graph in system.traced_model.graphs.items() if name != "start"]
     return [
         f"Warning: {log.problem.in_model(node.line)} needs {node.op}, which only the torch engine has. "
-        "On a CPU, a fit takes some 30 times as long as with a closed form or `solve`."
+        "On a CPU, a fit takes some 50 times as long as with a closed form or `solve`."
         for graph in graphs
         for node in graph.nodes
         if node.op in UNSUPPORTED
