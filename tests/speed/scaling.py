@@ -4,10 +4,7 @@ python -m tests.speed.scaling {steps,command,large,candidates} [--count 10000]
 """
 
 import argparse
-import os
 import resource
-import subprocess
-import tempfile
 import time
 
 import numpy as np
@@ -26,11 +23,11 @@ from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
 from tests.problems import kalman_with
 from tests.speed.engines import gradient, timed
-from tests.speed.trees import ROOT, python
+from tests.speed.search import searched
 
 
-def peak():
-    return f"peak {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"
+def peak(usage=None):
+    return f"peak {(usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss / 1024:.0f} MB"
 
 
 def boxes(count, steps):
@@ -61,14 +58,8 @@ def command(_):
     for times in (1, 10):
         sizes = {"train": 1200, "validation": 300, "test": 500}
         flags = [f"--data.{split}_tracks={count * times}" for split, count in sizes.items()]
-        with tempfile.TemporaryDirectory() as folder:
-            flags += "--config", "quickstart", "--model.workers", 1, "--out", folder
-            start = time.perf_counter()
-            with python(ROOT, "train.py", "fit", *flags, stdout=subprocess.DEVNULL) as process:
-                _, status, usage = os.wait4(process.pid, 0)
-            assert not status, "the search has failed"
-        seconds, megabytes = time.perf_counter() - start, usage.ru_maxrss / 1024
-        print(f"{sum(sizes.values()) * times} tracks: {seconds:.0f} s, peak {megabytes:.0f} MB", flush=True)
+        seconds, usage, _ = searched(*flags, "--config", "quickstart", "--model.workers", 1)
+        print(f"{sum(sizes.values()) * times} tracks: {seconds:.0f} s, {peak(usage)}", flush=True)
 
 
 def large(_):

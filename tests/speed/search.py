@@ -88,21 +88,23 @@ def sooner(options):
 
 
 def searched(*flags):
-    """The seconds of the whole command, how many cores it kept busy, and what it found."""
+    """The seconds of the whole command, the resources that it used, and what it found."""
     with tempfile.TemporaryDirectory() as temporary:
-        folder, before = Path(temporary, "run"), os.times()
-        assert not python(ROOT, "train.py", "fit", *flags, "--out", folder, **QUIET).wait(), "the search has failed"
-        _, _, user, system, seconds = (end - start for start, end in zip(before, os.times(), strict=True))
-        return seconds, (user + system) / seconds, (attempts(folder), (folder / "best_filter.py").read_text())
+        folder, start = Path(temporary, "run"), time.perf_counter()
+        with python(ROOT, "train.py", "fit", *flags, "--out", folder, **QUIET) as process:
+            _, status, usage = os.wait4(process.pid, 0)
+        assert not status, "the search has failed"
+        return time.perf_counter() - start, usage, (attempts(folder), (folder / "best_filter.py").read_text())
 
 
 def workers(options):
     """By turns, since a shared machine drifts. Its cores may also slow each other, which the busy ones tell apart."""
     flags, ratios = options.flags or ["--benchmark", "lidar"], []
     for _ in range(ROUNDS):
-        (one, _, found), (two, busy, same) = (searched(*flags, "--model.workers", count) for count in (1, 2))
+        (one, _, found), (two, usage, same) = (searched(*flags, "--model.workers", count) for count in (1, 2))
         assert found == same, "the results differ"
         ratios.append(one / two)
+        busy = (usage.ru_utime + usage.ru_stime) / two
         print(
             f"{one:.1f} s with one worker, {two:.1f} s with two on {busy:.2f} busy cores: {one / two:.2f}", flush=True
         )
