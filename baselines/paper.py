@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from baselines import printed
-from baselines.okf import MOST_ITERATIONS, PATIENCE, TOLERANCE, converged_okf
+from baselines.okf import CONVERGED, converged_okf, enter
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.fitting.fit import fit
+from ke.filters.fitting.fit import Point, fit
 from ke.training.module import FilterModule
 
 FILTERS = {path.stem: path for path in sorted(Path(printed.__file__).parent.glob("[!_]*.py"))}
@@ -46,7 +46,7 @@ class Paper(FilterModule):
         train = self.dataset("train", tracks)
         validation = self.dataset("validation", self.benchmark.splits.validation)
         source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
-        self.filters["okf"] = converged_okf(self.filters["kf"], train, self.held_out, self.engine).okf.fitted
+        enter(self, converged_okf(self.filters["kf"], train, self.held_out, self.engine).rows)
         unfitted = [replace(self.filters[name].uncalibrated(), source=source) for name in ("kf", "okf")]
         errors = {option: self._error(option, validation) for option in unfitted}
         self.filters["paper_unfitted"] = min(errors, key=errors.__getitem__)
@@ -66,9 +66,7 @@ class Paper(FilterModule):
     def _fitted(self, start: Fitted, dataset: Dataset) -> Fitted:
         runner, parameters = start.runner(dataset, self.engine), start.parameters.to(dataset.sequences.device)
         try:
-            parameters, _ = fit(
-                runner, dataset, parameters, parameters.Q.new_zeros(0), MOST_ITERATIONS, TOLERANCE, PATIENCE
-            )
+            parameters, _ = fit(runner, dataset, Point(parameters, parameters.Q.new_zeros(0)), CONVERGED)
         except Refused:
             return start
         return replace(start, parameters=parameters.to("cpu"))

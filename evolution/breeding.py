@@ -23,8 +23,8 @@ from evolution.weaknesses import weaknesses
 from evolution.workers import Workers, as_they_finish, results
 from ke.errors import InputError, Refused
 from ke.filters.parameters import Parameters
-from ke.training.advice import FROM_TEXTBOOK
-from ke.training.interrupts import Interrupted
+from ke.interrupts import Interrupted
+from ke.selection.rows import FROM_TEXTBOOK
 
 _HOPELESS_RATIO = 3  # a child with this many times the start's error on the probe tracks is not fitted
 _PROGRESS = 0.001  # the gain in fitness over its parent that a child must be on course for, to be fitted to the end
@@ -58,15 +58,13 @@ class Breeder:
     def _starting_point(self) -> tuple[float, Parameters, str]:
         """The bound for a hopeless error, the parameters for the start's children, and the start's behaviour."""
         evaluator, start = self.evaluator, self.start
-        draft = evaluator.draft(start.source, start.parameters, start.capacity)
+        draft = evaluator.draft(start.source, start.parameters)
         bound = _HOPELESS_RATIO * evaluator.rmse(draft, evaluator.probe)
         # OKF drifts along directions that do not affect the Kalman step but do affect others, such as one axis's scale.
         # If parameters nearer to least squares do as well, they give new structures a much better start.
         if self.sampler.problem.fitted:
-            plain = evaluator.draft(start.source, evaluator.least_squares(start.capacity), start.capacity)
-            if evaluator.robust:  # noise that was fitted to outliers suits no better filter
-                draft = plain
-            elif evaluator.rmse(near := evaluator.fitted(plain, effort=3), evaluator.train) < 1.002 * start.train_rmse:
+            near = evaluator.fitted(evaluator.draft(start.source, evaluator.plain_noise), effort=3)
+            if evaluator.rmse(near, evaluator.train) < 1.002 * start.train_rmse:
                 draft = near
         return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
@@ -127,7 +125,7 @@ class Breeder:
         noise, problem = parent.parameters if parent.id else self._first_parameters, self.sampler.problem
         limits = problem.max_lines, problem.max_operations, self._bound
         cheap = parent if self.sampler.proposer.cheap and rival < math.inf else None
-        terms = Terms(noise, parent.capacity, *limits, latest, rival, self.population.parsimony, cheap)
+        terms = Terms(noise, *limits, latest, rival, self.population.parsimony, cheap)
         skipped: Future[Outcome] = Future()
         skipped.set_result(None)
         for source in sources:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from ke.filters.fitting.capacity import Capacity
 from ke.filters.parameters import Parameters
 
 Status = Literal["scored", "duplicate", "hopeless", "ruled_out", "refused", "empty"]
@@ -18,17 +17,15 @@ class Candidate:
     size: int
     id: int = 0
     proposers: tuple[str, ...] = ()  # the proposers of its ancestors, with its own last
-    capacity: Capacity = Capacity.FULL  # of its noise
     probe_rmse: float | None = None  # on a few tracks, which tells a child that starts out the same
 
     def to_dict(self) -> dict[str, Any]:
         plain = {name: value for name, value in vars(self).items() if name != "parameters"}
-        return plain | {"noise": self.parameters.to_dict(), "capacity": int(self.capacity)}
+        return plain | {"noise": self.parameters.to_dict()}
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Candidate":
-        plain = {name: value for name, value in saved.items() if name != "noise"}
-        plain["capacity"] = Capacity(plain.get("capacity", Capacity.FULL))
+        plain = {name: value for name, value in saved.items() if name not in ("noise", "capacity")}  # as in format 5
         return cls(**plain, parameters=Parameters(**saved["noise"]))
 
 

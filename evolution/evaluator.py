@@ -5,7 +5,7 @@ import contextlib
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -18,17 +18,17 @@ from ke.engines.base import Values
 from ke.engines.choice import EngineName
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.capacity import Capacity, starting_noise
-from ke.filters.fitting.fit import fit, score_test
-from ke.filters.held_out import Errors, HeldOut, Losses
+from ke.filters.fitting.fit import Effort, Point, fit, score_test
+from ke.filters.fitting.prior import Prior
+from ke.filters.fitting.wide import at_best_level, fit_widely
 from ke.filters.kalman import KALMAN_STEP
-from ke.filters.noise import positive_definite, without_outliers
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
 from ke.filters.smoother import with_smoothed_states
 from ke.filters.without_truth import kalman_noise
 from ke.language import checks
 from ke.language.constants import rounded, with_numbers
+from ke.selection.held_out import HeldOut
 
 _PROBE_STEPS, _RUNNERS_KEPT = 1000, 4
 _SAMPLE_STEPS = 6000  # what a filter is fitted on if it needs the torch engine on a CPU, which is far slower
@@ -36,6 +36,7 @@ _TOLERANCE, _PATIENCE = 2e-4, 2  # a fit ends when two iterations gain less than
 _HOPE = 4  # a fit is given up if this many times its last two iterations' gain would not reach its goal
 _NEAR = 1.002  # times the error to beat; a child beyond it is unlikely to become a parent
 _SCREEN_STEPS, _SURE = 25_000, 3  # a new part is fitted if its chi-squared is this far above the mean for a useless one
+_SCREEN_TRACKS = 300  # with fewer, that test would miss useful parts
 _MOST_MISSES = 6  # of the line search in a fit. More mean a rugged loss, on which further gains are mostly chance
 _BRISK, _OVERTIME = 0.003, 4  # one that gains this much in two goes on, for up to this many times its iterations
 
@@ -71,12 +72,7 @@ class Draft:
     runner: Runner
     numbers: list[ast.Constant]
     constants: Tensor
-    capacity: Capacity
     errors: dict[Dataset, float] = field(default_factory=dict)
-
-    @property
-    def losses(self) -> Losses:
-        return partial(self.runner.losses, parameters=self.parameters, constants=self.constants)
 
     def estimate(self, dataset: Dataset) -> Tensor:
         return self.runner.estimate(dataset, self.parameters, self.constants)
@@ -90,13 +86,8 @@ class Finalist:
     """A candidate with the evidence on it."""
 
     candidate: Candidate
-    errors: Errors  # on held-out data
     stress: dict[str, float]  # its RMSE under each kind of stress
     failure: str | None = None  # in a stress test
-
-    def charged(self, share: float, held_out: HeldOut) -> Errors:
-        """Its errors, raised by that share for each operation beyond the Kalman step's."""
-        return held_out.raised(self.errors, 1 + share * max(self.candidate.size - size(KALMAN_STEP["se"]), 0))
 
 
 @dataclass(frozen=True)
@@ -112,7 +103,6 @@ class Terms:
     """What a child is assessed on."""
 
     parameters: Parameters
-    capacity: Capacity
     max_lines: int | None = None
     max_operations: int | None = None
     bound: float = math.inf  # the most error on a few tracks that is let through
@@ -124,12 +114,22 @@ class Terms:
 
 
 class Evaluator:
-    def __init__(self, held_out: HeldOut, memory_size: int, engine: EngineName, fit_iterations: int) -> None:
+    def __init__(
+        self,
+        held_out: HeldOut,
+        memory_size: int,
+        engine: EngineName,
+        fit_iterations: int,
+        noise: Parameters | None = None,
+    ) -> None:
+        """`noise` is that of `kf`, if the caller has it already."""
         self.held_out, self.train, self.validation = held_out, held_out.train, held_out.validation
         self.memory_size, self.engine, self.fit_iterations = memory_size, engine, fit_iterations
         train = self.train
-        self._least_squares = positive_definite(kalman_noise(train.system, train.tracks), train.system)
-        self.robust = without_outliers(self._least_squares, train) if not held_out.plentiful else None
+        self.prior = Prior(kalman_noise(train.system, train.tracks) if noise is None else noise, train)
+        self._least_squares = self.prior.least_squares
+        # Plenty of data tells the correlations of least squares, which scarce data leaves to a few outliers.
+        self.plain_noise = self.prior.centre if held_out.scarce else self._least_squares
         self._runners: dict[str, Runner] = {}
         self.device = train.tracks.states.device
         self.probe = _part_of(train, _PROBE_STEPS * (10 if held_out.scarce else 1), 8)  # a few would miss a burst
@@ -147,14 +147,10 @@ class Evaluator:
     def _with_states(self, dataset: Dataset) -> Dataset:
         return with_smoothed_states(dataset, self._least_squares) if dataset.system.by_likelihood else dataset
 
-    def least_squares(self, capacity: Capacity) -> Parameters:
-        """With R free of outliers, where those decide it: a filter that rejects them must know what is usual."""
-        return starting_noise(self.robust or self._least_squares, self.train.system, capacity)
-
-    def draft(self, source: str, parameters: Parameters, capacity: Capacity = Capacity.FULL) -> Draft:
+    def draft(self, source: str, parameters: Parameters) -> Draft:
         runner, parameters = self._runner(source), parameters.to(self.device)
         constants = parameters.Q.new_tensor([number.value for number in runner.numbers])
-        return Draft(source, parameters, runner, runner.numbers, constants, capacity)
+        return Draft(source, parameters, runner, runner.numbers, constants)
 
     def _runner(self, source: str) -> Runner:
         """The latest are kept, since the starts and the winner are drafted again and again."""
@@ -181,12 +177,17 @@ class Evaluator:
         except Refused:
             return math.inf
 
-    def started(self, source: str, parameters: Parameters, capacity: Capacity, *others: Parameters) -> Draft:
-        """With these parameters, unless others or least squares are far better: they may suit another structure."""
-        draft, others = self.draft(source, parameters, capacity), (*others, self.least_squares(capacity))
-        options = [
-            replace(draft, parameters=other.to(self.device), errors={}) for other in others if self.fit_iterations
-        ]
+    def started(self, source: str, parameters: Parameters, *others: Parameters) -> Draft:
+        """With these parameters, unless others or the plain noise are far better: they may suit another structure.
+
+        On a small real log the plain noise can be decades off, so its level is scanned for this filter.
+        """
+        draft, plain = self.draft(source, parameters), self.plain_noise
+        if not self.fit_iterations:
+            return draft
+        if self.held_out.scarce:
+            plain = at_best_level(draft.runner, self.probe, self.prior, Point(plain, draft.constants)).parameters
+        options = [replace(draft, parameters=other.to(self.device), errors={}) for other in (*others, plain)]
         return min(
             [draft, *options], key=lambda each: self.rmse_or_infinity(each, self.probe) * (1 if each is draft else 1.1)
         )
@@ -204,26 +205,28 @@ class Evaluator:
         return digest(f"{self.rmse(draft, self.train):.9e} {telling}")
 
     def fitted(
-        self, draft: Draft, effort: int = 1, digits: int = 4, data: Dataset | None = None, goal: float | None = None
+        self, draft: Draft, effort: int = 1, digits: int = 4, goal: float | None = None, wide: bool = False
     ) -> Draft:
-        """With its constants rounded and written back. It is fitted on train, unless other data is given.
+        """On train, with its constants rounded and written back. A `wide` fit first scans the levels of its noise.
 
         With an RMSE as its `goal`, the fit races: it ends as soon as that is out of reach, and runs on while it gains.
         """
         if not self.fit_iterations:
             return draft
-        iterations, data = self.fit_iterations * effort, data or self.train
+        iterations, data = self.fit_iterations * effort, self.train
 
         def ends(losses: list[float], passes: int) -> bool:
             is_rugged = passes - len(losses) > _MOST_MISSES
             return is_rugged or bool(goal and _is_race_over(losses, goal, iterations))
 
-        settings = iterations * (_OVERTIME if goal else 1), _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort
+        limits = Effort(iterations * (_OVERTIME if goal else 1), _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort)
         if self.device.type == "cpu" and draft.runner.name == "torch" != self.engine:
             data = _part_of(data, _SAMPLE_STEPS, 32)
         try:
-            parameters, constants = fit(
-                draft.runner, data, draft.parameters, draft.constants, *settings, draft.capacity, ends
+            parameters, constants = (
+                fit_widely(draft.runner, data, self.prior, limits, [draft.parameters], ends)
+                if wide
+                else fit(draft.runner, data, Point(draft.parameters, draft.constants), limits, self.prior, ends)
             )
         except RuntimeError:  # torch has no derivative of some decompositions, so it is scored as written
             return draft
@@ -231,16 +234,15 @@ class Evaluator:
             rounded(value, digits, most) for value, most in zip(constants.tolist(), draft.runner.ceilings, strict=True)
         ]
         source = with_numbers(draft.source, draft.numbers, values) if draft.numbers else draft.source
-        return Draft(source, parameters, draft.runner, [], constants.new_tensor(values), draft.capacity)
+        return Draft(source, parameters, draft.runner, [], constants.new_tensor(values))
 
     def score(self, draft: Draft) -> Candidate:
         errors = self.rmse(draft, self.train), self.rmse(draft, self.validation)
         scored = Candidate(draft.source, draft.parameters.to("cpu"), *errors, size(draft.source))
-        return replace(scored, capacity=draft.capacity, probe_rmse=self.rmse(draft, self.probe))
+        return replace(scored, probe_rmse=self.rmse(draft, self.probe))
 
     def finalist(self, draft: Draft) -> Finalist:
-        errors = self.held_out.errors(draft.losses, lambda data: self.fitted(draft, 2, data=data).losses)
-        return Finalist(self.score(draft), errors, *self.stressed(draft))
+        return Finalist(self.score(draft), *self.stressed(draft))
 
     def stressed(self, draft: Draft) -> tuple[dict[str, float], str | None]:
         try:
@@ -249,27 +251,30 @@ class Evaluator:
             return {}, str(failure)
 
     def examined(self, candidate: Candidate) -> Finalist:
-        draft = self.draft(candidate.source, candidate.parameters, candidate.capacity)
-        return replace(self.finalist(draft), candidate=candidate)
+        return Finalist(candidate, *self.stressed(self.draft(candidate.source, candidate.parameters)))
 
     def _is_idle(self, draft: Draft, parent: Candidate) -> bool:
         """Most new parts are useless. With plenty of tracks, one pass over some of them tells that without a fit."""
-        if not (self.held_out.plentiful and math.isclose(self.rmse(draft, self.probe), parent.probe_rmse or 0)):
+        if not (self._can_screen and math.isclose(self.rmse(draft, self.probe), parent.probe_rmse or 0)):
             return False
         inherited = {number.value for number in floats(checks.parse(parent.source))} - {0.0, 1.0}
         new = draft.constants.new_tensor([number.value not in inherited for number in draft.numbers]).bool()
         statistic = score_test(draft.runner, self._sample, draft.parameters, draft.constants, new)
         return statistic is not None and statistic < _SURE + int(new.sum())
 
+    @property
+    def _can_screen(self) -> bool:
+        return not self.held_out.scarce and len(self.train.tracks) >= _SCREEN_TRACKS
+
     @cached_property
     def _sample(self) -> Dataset:
-        return _part_of(self.train, _SCREEN_STEPS, 300)
+        return _part_of(self.train, _SCREEN_STEPS, _SCREEN_TRACKS)
 
     def assess(self, source: str, terms: Terms) -> Assessment:
         """All stages for a child."""
         if reason := excess(source, terms.max_lines, terms.max_operations):
             raise Refused(reason)
-        draft = self.started(source, terms.parameters, terms.capacity)
+        draft = self.started(source, terms.parameters)
         if self.rmse(draft, self.probe) > terms.bound:
             raise Hopeless("its error on a few tracks is far above the start's")
         if terms.parent and self._is_idle(draft, terms.parent):

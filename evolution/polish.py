@@ -3,18 +3,17 @@
 from dataclasses import replace
 from typing import Any
 
-from baselines.plain import Plain
 from evolution.candidate import Candidate
 from evolution.evaluator import Evaluator, Finalist
+from evolution.judge import Judge
+from evolution.syntax.legible import with_shares
 from evolution.syntax.program import outline_of
 from evolution.syntax.simplify import Departure, departures
 from evolution.syntax.tidy import renumbered, without_dead_code
 from evolution.workers import Workers
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.held_out import simplest
 from ke.filters.parameters import Parameters
 
-_NEGLIGIBLE = 5e-4  # the share of the RMSE that refitting and rounding may cost; ten times that on scarce data
+_ROUNDS = 2  # of pruning, since the fit after one may leave another part with nothing to do
 _GUARD = 2  # a part stays if the error under any stress would be this many times as large without it
 _DIGITS = 3
 _EFFORT = 4  # the winner is fitted up to this many times as long as a candidate, as far as the work allows
@@ -26,17 +25,18 @@ Variant = tuple[Departure, Finalist]
 
 
 class Polisher:
-    """After every step the filter must have its guards, pass the stress tests and clearly beat the plain ones."""
+    """After every step the filter must have its guards, pass the stress tests and beat the best row."""
 
-    def __init__(self, workers: Workers, start: Candidate, plain: Plain, charge: float) -> None:
-        self._charge = charge  # on held-out errors, for each operation
-        self._workers, self._start, self._plain, self._held_out = workers, start, plain, plain.held_out
+    def __init__(self, workers: Workers, start: Candidate, judge: Judge) -> None:
+        self._workers, self._start, self._judge = workers, start, judge
 
     def polish(self, best: Finalist) -> tuple[Finalist, list[dict[str, Any]]]:
         """The final filter, scored from its final text, and what removing each of its departures costs."""
-        winner = self._finished(self._with_more_noise(best))
+        winner = self._finished(best, wide=True)
         without = self._without(winner, departures(winner.candidate.source))
-        if (pruned := self._pruned(winner, without)) is not winner:
+        for _ in range(_ROUNDS):
+            if (pruned := self._pruned(winner, without)) is winner:
+                break
             winner = self._finished(pruned)
             without = self._without(winner, departures(winner.candidate.source))
         # Algebra whose removal wrecks the filter is its own way to do the Kalman step, and no departure from it.
@@ -47,21 +47,11 @@ class Polisher:
         named = replace(winner.candidate, id=best.candidate.id, proposers=best.candidate.proposers)
         return replace(winner, candidate=named), costs
 
-    def _with_more_noise(self, winner: Finalist) -> Finalist:
-        """With as many more of the noise's numbers fitted as clearly help."""
-        own = winner.candidate
-        calls = [
-            (own.source, own.parameters, capacity, 2, _DIGITS + 1) for capacity in Capacity if capacity > own.capacity
-        ]
-        outcomes = [option for option in self._workers.map(_rewritten, calls) if isinstance(option, Finalist)]
-        options = [winner, *(each for each in outcomes if self._is_eligible(each) and not _guarded(winner, each))]
-        return options[simplest([option.errors for option in options], self._held_out.clearly_beats)]
-
     def _pruned(self, winner: Finalist, without: list[Variant]) -> Finalist:
-        """Drops parts that do not clearly help, least useful first. Each is retested, as two may do one job."""
+        """Drops parts that do not pay, least useful first. Each is retested, as two may do one job."""
         idle = [(part, variant) for part, variant in without if part.prunable and self._is_as_good(variant, winner)]
         pruned = winner
-        for part, variant in sorted(idle, key=lambda pair: pair[1].errors.sum()):
+        for part, variant in sorted(idle, key=lambda pair: self._judge.pooled(pair[1].candidate)):
             parts = departures(pruned.candidate.source)
             same = [other for other in parts if outline_of(other.text) == outline_of(part.text)]
             tried = [(part, variant)] if pruned is winner else self._without(pruned, same[:1])
@@ -76,16 +66,13 @@ class Polisher:
         outcomes = zip(parts, self._workers.map(_refit, calls), strict=True)
         return [(part, outcome) for part, outcome in outcomes if isinstance(outcome, Finalist)]
 
-    def _finished(self, winner: Finalist) -> Finalist:
-        """Refits and rounds. If that does worse, as when a long fit overfits, it skips the fit, then adds a digit."""
-        own = winner.candidate
-        source, bound = (
-            renumbered(without_dead_code(own.source)),
-            1 + _NEGLIGIBLE * (10 if self._held_out.scarce else 1),
-        )
+    def _finished(self, winner: Finalist, wide: bool = False) -> Finalist:
+        """Refits and rounds. If that does worse, as when a long fit overfits, it skips the fit, then rounds less."""
+        own, source = winner.candidate, renumbered(without_dead_code(winner.candidate.source))
+        bound = 1 + self._workers.evaluator.held_out.tie
         most = min(max(int(_FINAL_WORK / self._work(own)), 1), _EFFORT)
         for effort, digits in ((most, _DIGITS), (0, _DIGITS), (0, _DIGITS + 1)):
-            (final,) = self._workers.map(_rewritten, [(source, own.parameters, own.capacity, effort, digits)])
+            (final,) = self._workers.map(_rewritten, [(source, own.parameters, effort, digits, wide)])
             if isinstance(final, Finalist) and self._is_eligible(final) and not _guarded(winner, final):
                 new = final.candidate
                 if new.train_rmse <= own.train_rmse * bound and new.validation_rmse <= own.validation_rmse * bound:
@@ -97,15 +84,13 @@ class Polisher:
         return evaluator.draft(candidate.source, candidate.parameters).runner.work * len(evaluator.train.rows)
 
     def _is_eligible(self, option: Finalist) -> bool:
-        return not option.failure and self._plain.is_beaten_by(option.charged(self._charge, self._held_out))
+        return self._judge.winner([option]) is option
 
     def _is_as_good(self, variant: Finalist, winner: Finalist) -> bool:
         if not self._is_eligible(variant) or _guarded(winner, variant):
             return False
-        smaller = variant.candidate.size < winner.candidate.size
-        return smaller and not self._held_out.is_worth_more(
-            *(each.charged(self._charge, self._held_out) for each in (winner, variant))
-        )
+        simpler, whole = variant.candidate, winner.candidate
+        return simpler.size < whole.size and self._judge.prefers(simpler, whole)
 
 
 def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameters, goal: float | None) -> Finalist:
@@ -113,8 +98,8 @@ def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameter
 
     It is not fitted without a goal, nor if it meets that already.
     """
-    drafts = [evaluator.started(source, whole.parameters, whole.capacity, start)]
-    if goal is not None and evaluator.rmse(drafts[0], evaluator.train) > goal * (1 + _NEGLIGIBLE):
+    drafts = [evaluator.started(source, whole.parameters, start)]
+    if goal is not None and evaluator.rmse(drafts[0], evaluator.train) > goal * (1 + evaluator.held_out.tie):
         drafts.append(evaluator.fitted(drafts[0], goal=goal))
     best, *others = sorted(drafts, key=lambda draft: evaluator.rmse_or_infinity(draft, evaluator.validation))
     found = evaluator.finalist(best)
@@ -124,11 +109,12 @@ def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameter
 
 
 def _rewritten(
-    evaluator: Evaluator, source: str, parameters: Parameters, capacity: Capacity, effort: int, digits: int
+    evaluator: Evaluator, source: str, parameters: Parameters, effort: int, digits: int, wide: bool
 ) -> Finalist:
     """Fitted, and judged from the text that this leaves. With no effort its constants are only rounded."""
-    fitted = evaluator.fitted(evaluator.draft(source, parameters, capacity), effort, digits)
-    return evaluator.finalist(evaluator.draft(fitted.source, fitted.parameters, capacity))
+    fitted = evaluator.fitted(evaluator.draft(source, parameters), effort, digits, wide=wide and effort > 0)
+    source = with_shares(fitted.source, snap=digits == _DIGITS)
+    return evaluator.finalist(evaluator.draft(source, fitted.parameters))
 
 
 def _guarded(winner: Finalist, variant: Finalist, beyond: float = 1) -> str | None:

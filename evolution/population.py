@@ -5,11 +5,15 @@ from collections import Counter
 from typing import Any
 
 from evolution.candidate import Candidate
-from ke.filters.held_out import HeldOut, front_of
+from ke.selection.held_out import HeldOut
 
 _SAME = 2e-5  # errors this close, relatively, belong to one behaviour
-_PLENTY, _FEW = 1000, 50  # independent units of train. The fewer, the more error an operation saves by chance
 _OVERFIT = 1.2  # times the best validation RMSE. Loose, so that validation stays all but new to the fittest
+
+
+def front_of(errors: list[float]) -> list[int]:
+    """Of errors from the simplest filter's on, the places of those below all before them."""
+    return [i for i, error in enumerate(errors) if i == 0 or error < min(errors[:i])]
 
 
 class Population:
@@ -23,16 +27,11 @@ class Population:
         self.children: Counter[int] = Counter()
 
     def fit_to(self, held_out: HeldOut) -> None:
-        self._scarcity = _PLENTY / min(max(held_out.units.counts[0], _FEW), _PLENTY) if held_out.scarce else None
+        self._scarcity = held_out.scarcity if held_out.scarce else None
 
     @property
     def parsimony(self) -> float:
         return self._parsimony * (self._scarcity or 1)
-
-    @property
-    def charge(self) -> float:
-        """On held-out errors, for each operation. On scarce data, choosing the parts has flattered those."""
-        return self.parsimony if self._scarcity else 0.0
 
     def fitness(self, candidate: Candidate) -> float:
         """A line can learn the few outages of a small train split by heart, and then falls behind on validation."""

@@ -35,7 +35,7 @@ Track = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # states, measure
 
 
 def scenarios(validation: Dataset, usual_error: float) -> dict[str, Dataset]:
-    system, rng, tracks = validation.system, np.random.default_rng(0), validation.tracks.to("cpu")
+    system, rng, tracks = validation.system, np.random.default_rng(0), validation.tracks.to("cpu").without_lead_ins()
     # Another path would need other inputs, and a model's own motion, so such tracks keep the path that they took.
     replayed = system.kinematic and not (system.inputs or system.has_own_model)
     found: dict[str, list[Track]] = {}

@@ -11,10 +11,9 @@ from typing import Any, Literal
 import torch
 from lightning import Callback
 
-from baselines.noise_choice import Choice
-from baselines.okf import Converged, converged_okf
-from baselines.plain import Plain
+from baselines.okf import Converged, converged_okf, enter
 from baselines.textbook.sources import TEXTBOOK, usual_kick
+from baselines.tuning import Tuned
 from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
@@ -27,13 +26,16 @@ from evolution.candidate import Candidate, Family
 from evolution.clues import clues_in
 from evolution.counters import Counters
 from evolution.evaluator import Evaluator, Finalist
+from evolution.judge import Judge
 from evolution.population import Population
 from evolution.proposers.base import Problem, Proposer
 from evolution.proposers.symbolic import SymbolicProposer
 from evolution.reply_cache import ReplyCache
 from evolution.sampler import Sampler
-from evolution.starts import as_start, textbook_starts
+from evolution.starts import textbook_starts
 from evolution.summary import story
+from evolution.syntax.legible import explained
+from evolution.syntax.program import size
 from evolution.workers import Workers
 from ke.data.system import Task
 from ke.data.tracks import Tracks
@@ -42,12 +44,13 @@ from ke.errors import InputError
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.held_out import Errors
-from ke.filters.unfiltered import unfiltered
+from ke.filters.unfiltered import can_go_unfiltered, unfiltered
+from ke.interrupts import Interrupted
 from ke.language.files import read_source
+from ke.selection.choice import recommendation
+from ke.selection.held_out import Errors
+from ke.selection.rows import DISCOVERED, SHIPPABLE
 from ke.training.checkpoints import damage_reported
-from ke.training.interrupts import Interrupted
 from ke.training.module import FilterModule
 from ke.training.progress import shows_progress
 
@@ -59,7 +62,7 @@ _LEAST = {
 
 
 class Search(FilterModule):
-    """Evolves the Kalman step. Fitness is train error, and what it recommends is chosen on held-out data.
+    """Evolves the Kalman step. Fitness is train error, and what it ships is chosen on held-out data.
 
     Args:
         task: `se` estimates the current state; `nsp` predicts the next.
@@ -88,7 +91,6 @@ class Search(FilterModule):
 
     resumes_mid_epoch = writes_report = True
     evaluator: Evaluator
-    plain: Plain
     workers: Workers | None = None
     _breeder: Breeder | None = None
 
@@ -133,11 +135,10 @@ class Search(FilterModule):
         self.seed = 0
         self.start: Candidate | None = None
         self.textbook_starts: list[Candidate] | None = None if textbook else []  # None until they are tuned
-        self._okf_capacity: Capacity | None = None
         self.ahead: list[Family] = []  # of the next iteration, and asked for already
         self.okf_curve: list[float] = []  # the train RMSE by iteration, if this run has fitted OKF
         self.verdict: dict[str, Any] = {}  # on the winner
-        self._plain_errors: dict[str, torch.Tensor] = {}  # of kf and okf on held-out data
+        self._rows: dict[str, Errors] = {}  # of what could be shipped without a search
 
     def configure_callbacks(self) -> list[Callback]:
         selection = WinnerSelection(), Migration(self.hparams["restarts"])
@@ -160,20 +161,16 @@ class Search(FilterModule):
             return
         settings, held_out = self.hparams, self.held_out
         train = self.dataset("train", self.benchmark.splits.train)
-        self.evaluator = Evaluator(held_out, settings["memory_size"], self.engine, settings["fit_iterations"])
+        limits = settings["memory_size"], self.engine, settings["fit_iterations"]
+        self.evaluator = Evaluator(held_out, *limits, self.filters["kf"].parameters)
         self.workers = Workers(self.evaluator, settings["workers"], self.ranks)
         self.population.fit_to(held_out)
-        if begins := self.start is None:
-            (okf, kf, self.okf_curve), self.start = self.ranks.first(lambda: self._begin(train))
-            self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
-            self._plain_errors = {"kf": torch.tensor(kf.errors), "okf": torch.tensor(okf.errors)}
-            self._okf_capacity = okf.capacity
+        if self.start is None:
+            (rows, self.okf_curve), self.start = self.ranks.first(lambda: self._begin(train))
+            self._enter(rows)
             for island in range(len(self.population.islands)):
                 self.population.add(island, self.start)
-        errors = self.ranks.first(lambda: [self._held_out_errors(name) for name in ("kf", "okf")])
-        self.plain = Plain.of(held_out, *errors)
-        if begins:
-            self.adopt(None)
+        self._rows = self._rows or self.ranks.first(self._errors_of_stored_rows)
         if self.textbook_starts is None:
             with contextlib.suppress(Interrupted):  # the run is saved and stops, and does this when it goes on
                 self._tune_textbook(self.workers)
@@ -197,16 +194,29 @@ class Search(FilterModule):
 
     def _begin(self, train: Dataset) -> tuple[Converged, Candidate]:
         converged = converged_okf(self.filters["kf"], train, self.held_out, self.engine)
-        base = converged.okf.fitted if self.method == "oke" else self.filters["kf"]
-        return converged, as_start(self.evaluator, base, converged.okf.capacity)
+        base = converged.rows["okf"].fitted if self.method == "oke" else self.filters["kf"]
+        return converged, self.evaluator.score(self.evaluator.draft(base.source, base.parameters))
+
+    def _enter(self, rows: dict[str, Tuned]) -> None:
+        """Adds rows before any candidate is bred, so the best of them is the module's filter."""
+        enter(self, rows)
+        self._rows |= {name: row.errors for name, row in rows.items()}
+        self.adopt(None)
+        self.filters[self.method] = self.filters.pop(self.method)  # its row comes last
+
+    def _row(self, name: str) -> Fitted:
+        return unfiltered(self.filters["kf"]) if name == "obs" else self.filters[name]
+
+    @property
+    def judge(self) -> Judge:
+        sizes = {name: size(self._row(name).source) for name in self._rows}
+        return Judge(self._rows, sizes, self.held_out, self.population.parsimony)
 
     def _tune_textbook(self, workers: Workers) -> None:
-        okf = Choice(self.filters["okf"], self._okf_capacity, self.plain.errors["okf"], "")
         with workers.shown("tuning robust and imm", shows_progress(self.trainer)):
-            choices, self.textbook_starts = textbook_starts(workers, self.filters["kf"], okf)
-        for name, choice in choices.items():
-            self.filters[name], self.notes[name] = choice.fitted, choice.note
-        self.filters[self.method] = self.filters.pop(self.method)  # its row comes last
+            okf = Tuned(self.filters["okf"], self._rows["okf"])
+            rows, self.textbook_starts = textbook_starts(workers, self.filters["kf"], okf)
+        self._enter(rows)
         for island in range(len(self.population.islands)):
             for start in self._starts_of(island)[1:]:
                 self.population.add(island, start)
@@ -217,11 +227,15 @@ class Search(FilterModule):
         turns = min(len(self.population.islands), len(TEXTBOOK))
         return [self.start, *(start for start in self.textbook_starts or () if start.id % turns == island % turns)]
 
-    def _held_out_errors(self, name: str) -> Errors:
-        """Checkpoints before format 3 lack them, and there the stored filter stands for those of all folds."""
-        if name in self._plain_errors:
-            return self._plain_errors[name].numpy()
-        return self.held_out.errors(partial(self.filters[name].losses, engine=self.engine))
+    def _errors_of_stored_rows(self) -> dict[str, Errors]:
+        """For a search that began before format 6. Each filter stands for its own refits in the folds."""
+
+        def errors(name: str) -> Errors:
+            losses = partial(self._row(name).losses, engine=self.engine)
+            return self.held_out.errors(losses, lambda _: losses)
+
+        names = {*self.filters, *["obs"] * can_go_unfiltered(self.system)}
+        return {name: errors(name) for name in SHIPPABLE if name in names}
 
     def close(self) -> None:
         self.proposer.close()
@@ -284,31 +298,30 @@ class Search(FilterModule):
             families.append(Family(island, parents, seed, refusals, tuple(feedback.children.get(island, ())), payoffs))
         return families
 
-    def adopt(self, winner: Finalist | None, runner_up: Finalist | None = None) -> None:
-        """Makes this the module's filter, or else the plain one that held-out data favours."""
-        name, kf = self.plain.choice, self.filters["kf"]
+    def adopt(self, winner: Finalist | None) -> None:
+        """Makes this the module's filter, or else the best row."""
+        self.recommendation = recommendation(self._rows, self.held_out)
         if winner:
             found = winner.candidate
             memory_size = self.evaluator.draft(found.source, found.parameters).runner.memory_size
-            chosen = replace(kf, source=found.source, parameters=found.parameters, memory_size=memory_size)
+            chosen = replace(
+                self.filters["kf"], source=found.source, parameters=found.parameters, memory_size=memory_size
+            )
         else:
-            chosen = unfiltered(kf) if name == "obs" else self.filters[name]
-        own = self.filters.get(self.method)
-        if own is None or own.source != chosen.source or not all(map(torch.equal, own.parameters, chosen.parameters)):
+            chosen = self._row(self.recommendation["choice"])
+        chosen = replace(chosen, source=explained(chosen.source))
+        if self.method not in self.filters or not self.filters[self.method].is_same(chosen):
             self.filters[self.method] = chosen  # or else it keeps its calibration
-            found = found if winner else self._scored(chosen)
+            if not winner:
+                errors = self._rows[self.recommendation["choice"]]
+                found = Candidate(
+                    chosen.source, chosen.parameters, errors.train, errors.validation, size(chosen.source)
+                )
             self.verdict = {key: getattr(found, key) for key in ("id", "train_rmse", "validation_rmse", "size")}
             self.verdict |= {"proposer": "+".join(found.proposers) or None, "asked": self.proposer.name}
         self.verdict["failed_stress"] = {entry["id"]: entry["reason"] for entry in self.counters.ruled_out}
-        self.recommendation = self.plain.recommendation(winner.errors if winner else None)
         if winner:
-            self.recommendation |= {"proposer": self.verdict["proposer"], "noise": found.capacity.text}
-        elif runner_up:
-            self.recommendation["runner_up"] = {"id": runner_up.candidate.id, **self.plain.closest(runner_up.errors)}
-
-    def _scored(self, fitted: Fitted) -> Candidate:
-        evaluator = Evaluator(self.held_out, fitted.memory_size, self.engine, 0)
-        return evaluator.score(evaluator.draft(fitted.source, fitted.parameters))
+            self.recommendation |= {"choice": DISCOVERED, "proposer": self.verdict["proposer"]}
 
     def test_step(self, tracks: Tracks) -> None:
         super().test_step(tracks)
@@ -340,9 +353,8 @@ class Search(FilterModule):
             "seed": self.seed,
             "start": self.start and self.start.to_dict(),
             "textbook": self.textbook_starts and [start.to_dict() for start in self.textbook_starts],
-            "okf_capacity": int(self._okf_capacity or 0),
             "verdict": self.verdict,
-            "plain": self._plain_errors,
+            "rows": {name: list(errors) for name, errors in self._rows.items()},
             "population": self.population.state_dict(),
             "ledger": self.counters.state_dict(),
             "ahead": [family.to_dict() for family in self.ahead],
@@ -358,10 +370,9 @@ class Search(FilterModule):
                     f"the search cannot go on with {name} {self.hparams[name]}: it began with {saved[name]}"
                 )
         self.seed, self.verdict = state["seed"], state["verdict"]
-        self._plain_errors = state.get("plain", {})
+        self._rows = {name: Errors(*map(float, errors)) for name, errors in state.get("rows", {}).items()}
         self.start = state["start"] and Candidate.from_dict(state["start"])
         self.textbook_starts = (starts := state.get("textbook", [])) and list(map(Candidate.from_dict, starts))
-        self._okf_capacity = Capacity(state["okf_capacity"]) if state.get("okf_capacity") else None
         self.population.load_state_dict(state["population"])
         self.counters.load_state_dict(state["ledger"])
         self.ahead = [Family.from_dict(family) for family in state.get("ahead", [])]

@@ -2,44 +2,35 @@
 
 from dataclasses import replace
 
-from baselines.noise_choice import Choice
 from baselines.textbook.sources import TEXTBOOK
-from baselines.textbook.tuning import tuned
+from baselines.tuning import Tuned, Tuner
 from evolution.candidate import Candidate
 from evolution.evaluator import Evaluator
 from evolution.workers import Workers
 from ke.errors import Refused
 from ke.filters.fitted import Fitted
-from ke.filters.fitting.capacity import Capacity
-from ke.training.advice import FROM_TEXTBOOK
-
-_WORTH = 0.995**0.5  # of OKF's RMSE on held-out data
+from ke.selection.choice import choose
+from ke.selection.rows import FROM_TEXTBOOK
 
 
-def as_start(evaluator: Evaluator, fitted: Fitted, capacity: Capacity | None) -> Candidate:
-    """A departure changes what the noise should be, so candidates have at least a level for each block."""
-    least = Capacity.FULL if evaluator.held_out.plentiful else Capacity.BLOCKS
-    return evaluator.score(evaluator.draft(fitted.source, fitted.parameters, max(capacity or least, least)))
-
-
-def textbook_starts(workers: Workers, kf: Fitted, okf: Choice) -> tuple[dict[str, Choice], list[Candidate]]:
+def textbook_starts(workers: Workers, kf: Fitted, okf: Tuned) -> tuple[dict[str, Tuned], list[Candidate]]:
     """Each that can be tuned, by name, and those that may join an island. Their ids are below zero."""
     outcomes = workers.map(_tuned, [(name, kf, okf) for name in reversed(TEXTBOOK)])[::-1]  # the slowest first
-    choices, starts = {}, []
+    rows, starts = {}, []
     for number, (name, outcome) in enumerate(zip(TEXTBOOK, outcomes, strict=True), 1):
         if not isinstance(outcome, Refused):
-            choices[name], start = outcome
+            rows[name], start = outcome
             starts += [replace(start, id=-number, proposers=(FROM_TEXTBOOK + name,))] if start else []
-    return choices, starts
+    return rows, starts
 
 
-def _tuned(evaluator: Evaluator, name: str, kf: Fitted, okf: Choice) -> tuple[Choice, Candidate | None]:
+def _tuned(evaluator: Evaluator, name: str, kf: Fitted, okf: Tuned) -> tuple[Tuned, Candidate | None]:
     """Islands rank by train error, so one that only beats OKF there would crowd out better lines."""
-    choice = tuned(TEXTBOOK[name](kf), kf, okf, evaluator.held_out, evaluator.engine)
-    if not choice.errors.sum() < evaluator.held_out.raised(okf.errors, _WORTH).sum():
-        return choice, None
+    row = Tuner(kf, evaluator.held_out, evaluator.engine).tuned(TEXTBOOK[name](kf), okf.fitted.parameters)
+    if choose({"okf": okf.errors.held_out, name: row.errors.held_out}, evaluator.held_out.tie) != name:
+        return row, None
     try:
-        start = as_start(evaluator, choice.fitted, choice.capacity)
-        return choice, None if evaluator.stressed(evaluator.draft(start.source, start.parameters))[1] else start
+        draft = evaluator.draft(row.fitted.source, row.fitted.parameters)
+        return row, None if evaluator.stressed(draft)[1] else evaluator.score(draft)
     except Refused:  # it needs memory, and the search allows none
-        return choice, None
+        return row, None

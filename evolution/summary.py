@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ke.training.advice import FROM_TEXTBOOK
+from ke.selection.rows import FROM_TEXTBOOK
 from ke.training.results import as_cost
 
 _NAMED = 5
@@ -23,7 +23,7 @@ def story(details: dict[str, Any], recommendation: dict[str, Any], measure: str)
         line = "{validation_rmse:10.5g}  attempt {id}, by {proposer}: {reason}"
         lines += [line.format(**entry) for entry in details["ruled_out"][:_NAMED]]
     if winner["proposer"] is None:
-        verdict = "No candidate clearly beat the plain filters and passed the stress tests"
+        verdict = "No candidate beat the best row on held-out data and passed the stress tests"
         lines += [
             f"{verdict} (proposer: {details['proposer']}), so this is {recommendation.get('choice', 'the start')}:"
         ]

@@ -12,9 +12,9 @@ import loky
 import torch
 
 from evolution.evaluator import Evaluator
+from ke import interrupts
 from ke.engines.fused.engine import FusedEngine
 from ke.errors import Refused
-from ke.training import interrupts
 from ke.training.bars import stage_bar
 from ke.training.processes import collect_rarely, end_with
 from ke.training.ranks import Ranks
@@ -142,5 +142,7 @@ def _guarded(work: Callable[..., T], evaluator: Evaluator, call: tuple) -> T | R
         return work(evaluator, *call)
     except Refused as refusal:
         return type(refusal)(refusal.reason, refusal.line)  # without the frames that hold its graph
+    except interrupts.Interrupted:
+        raise
     except Exception as error:  # one odd candidate must not end hours of search; the log keeps the cause
         return Refused(f"could not be judged: {type(error).__name__}: {error}"[:300])

@@ -10,7 +10,7 @@ import torch
 from ke.errors import InputError
 
 KEY = "kalman_evolve"
-FORMAT = 5
+FORMAT = 6
 
 
 def open_checkpoint(path: str | PathLike) -> dict[str, Any]:

@@ -16,7 +16,10 @@ from tests.models import by_filterpy, drive
 
 ROOT = Path(__file__).parents[1]
 # Each may import only those before it. The modules at the top of ke, such as errors, come first.
-LAYERS = ["ke", *(f"ke.{name}" for name in "language engines filters data training zoo export report cli".split())]
+LAYERS = [
+    "ke",
+    *(f"ke.{name}" for name in "language engines filters selection data training zoo export report cli".split()),
+]
 LAYERS += ["baselines", "evolution"]
 SOURCES = sorted(
     path.relative_to(ROOT) for name in ("ke", "baselines", "evolution") for path in (ROOT / name).rglob("*.py")

@@ -20,6 +20,8 @@ from tests.training import rows_of, trainer_in
 
 # The most test RMSE for `se`: 5% above an EKF with a few fitted noise levels.
 LOGS = {"segway/odometry": 12.3, "labyrinth/ranges": 0.235, "labyrinth/wheels": 0.15}
+# The same for logs on which the noise of least squares is far from the best, or the one recording is split in time.
+HARDER_LOGS = {"signal/plain": 0.021, "battery/cell": 0.55, "radar_lidar/sensors": 0.135}
 # The test RMSE of a filter that was told the true noise.
 INFORMED = {"gyro_bias": 1.083, "range_bearing": 0.765, "compass": 1.504}
 
@@ -29,10 +31,10 @@ def okf_rmse(folder, problem, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LOGS)
+@pytest.mark.parametrize("name", LOGS | HARDER_LOGS)
 def test_okf_on_a_real_log(shared, tmp_path, name):
     problem = shared / "field" / f"{name}.yaml"
-    assert okf_rmse(problem.parent, problem, tmp_path) <= LOGS[name]
+    assert okf_rmse(problem.parent, problem, tmp_path) <= (LOGS | HARDER_LOGS)[name]
 
 
 @pytest.mark.slow

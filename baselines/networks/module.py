@@ -13,7 +13,7 @@ from torch import Tensor
 from baselines.networks.base import Network
 from baselines.networks.loss import Loss
 from baselines.networks.windows import Windows
-from baselines.okf import converged_okf
+from baselines.okf import converged_okf, enter
 from ke.data.system import System, Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
@@ -81,12 +81,13 @@ class NetworkModule(FilterModule):
             group.update(lr=self.hparams["learning_rate"] * share, weight_decay=self.hparams["weight_decay"])
 
     def on_train_start(self) -> None:
-        train, kf = self.dataset("train", self.benchmark.splits.train), self.filters["kf"]
+        # A network learns from many short pieces of a recording, where a filter is fitted on it from its start.
+        train, kf = self.dataset("pieces of train", self.benchmark.splits.train), self.filters["kf"]
         self._validated = (-1, math.nan)
         if not self.progress:
             self.seed = self.ranks.first(torch.initial_seed)
-            okf = self.ranks.first(lambda: converged_okf(kf, train, self.held_out, self.engine).okf)
-            self.filters["okf"], self.notes["okf"] = okf.fitted, okf.note
+            whole = self.dataset("train", self.benchmark.splits.train)
+            enter(self, self.ranks.first(lambda: converged_okf(kf, whole, self.held_out, self.engine).rows))
             self._keep_if_best(epochs=0)
         self._inputs = self.network.inputs(train)
         self._windows = Windows(train.tracks, self.hparams["window"], self.hparams["batch_rows"], self.seed)

@@ -1,13 +1,12 @@
 """The textbook filters as methods."""
 
-from baselines.okf import converged_okf
-from baselines.plain import Plain
+from baselines.okf import converged_okf, enter
 from baselines.textbook.sources import TEXTBOOK
-from baselines.textbook.tuning import tuned
+from baselines.tuning import Tuner
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
-from ke.training.advice import FROM_TEXTBOOK
+from ke.selection.choice import recommendation
 from ke.training.module import FilterModule
 
 
@@ -24,16 +23,13 @@ class _Textbook(FilterModule):
         self.automatic_optimization = False
 
     def training_step(self, tracks: Tracks) -> None:
-        kf, held_out = self.filters["kf"], self.held_out
-        okf, plain_kf, _ = converged_okf(kf, self.dataset("train", tracks), held_out, self.engine)
-        own = tuned(TEXTBOOK[self.method](kf), kf, okf, held_out, self.engine)
-        for name, choice in ("okf", okf), (self.method, own):
-            self.filters[name], self.notes[name] = choice.fitted, choice.note
-        plain = Plain.of(held_out, plain_kf.errors, okf.errors)
-        wins = plain.is_beaten_by(own.errors)
-        self.recommendation = plain.recommendation(own.errors if wins else None)
-        self.recommendation |= (
-            {"proposer": FROM_TEXTBOOK + self.method} if wins else {"runner_up": {"id": 0, **plain.closest(own.errors)}}
+        kf = self.filters["kf"]
+        rows = converged_okf(kf, self.dataset("train", tracks), self.held_out, self.engine).rows
+        tuner = Tuner(kf, self.held_out, self.engine)
+        rows[self.method] = tuner.tuned(TEXTBOOK[self.method](kf), rows["okf"].fitted.parameters)
+        enter(self, rows)
+        self.recommendation = recommendation(
+            {name: row.errors for name, row in rows.items()}, self.held_out, self.method
         )
         self.log("train/rmse", self.rmse(self.method, self.dataset("train", tracks)), prog_bar=True, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]

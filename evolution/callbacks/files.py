@@ -62,9 +62,7 @@ class SearchFiles(Callback):
             os.fsync(file.fileno())
         proposer = search.verdict["proposer"]
         origin = (
-            f"Found by {ascii(proposer)[1:-1]}"
-            if proposer
-            else f"The plain filter, {search.recommendation.get('choice', 'okf')},"
+            f"Found by {ascii(proposer)[1:-1]}" if proposer else f"The row {search.recommendation.get('choice', 'okf')}"
         )
         header = f"# {origin} for {search.fitted_on}, {search.task}.\n"
         header += "# It goes with the Q, R and P0 in checkpoints/best.ckpt.\n"

@@ -16,13 +16,13 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.strategies import ParallelStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from ke import interrupts
 from ke.cli.common import Parser, held, make_folder, new_folder
 from ke.cli.flags import Checkpoint, has_no_checkpoint_yet, run_flags
 from ke.cli.record import Record, saved_run_id
 from ke.cli.short_forms import resumed_folder
 from ke.data.benchmark import Benchmark
 from ke.errors import InputError
-from ke.training import interrupts
 from ke.training.checkpoints import read_checkpoint
 from ke.training.module import FilterModule
 from ke.training.processes import end_with
@@ -48,6 +48,12 @@ def run(short: argparse.Namespace, rest: list[str]) -> None:
         try:
             with cli.watch.together():
                 failure = _fit(cli, short.ckpt_path, checkpoint) if fits else None
+                if (
+                    fits
+                    and interrupts.received()
+                    and not (failure or cli.model.interrupted or cli.trainer.state.finished)
+                ):
+                    return _end_unsaved(writes)
                 # A module always holds its best filter, so after a fit there is nothing to load.
                 tested = None if fits else short.ckpt_path
                 cli.trainer.test(cli.model, None, tested, verbose=False, datamodule=cli.datamodule, weights_only=True)
@@ -74,6 +80,13 @@ def _fit(cli: "_CLI", path: Path | None, checkpoint: Checkpoint) -> InputError |
         if checkpoint and trainer.global_step == checkpoint["global_step"] and trainer.is_global_zero:
             print("The run had converged or spent its budget, such as --trainer.max_epochs, so it took no new step.")
     return None
+
+
+def _end_unsaved(writes: bool) -> None:
+    """A signal has come during the first fits, which cannot be resumed, so there is nothing new to report."""
+    if writes:
+        print("Stopped while the baselines were fitted, before there was anything new to save.")
+        raise SystemExit(128 + interrupts.received())
 
 
 def _end(cli: "_CLI", failure: InputError | None) -> None:

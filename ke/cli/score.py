@@ -36,8 +36,9 @@ def score(short: argparse.Namespace, rest: list[str]) -> None:
 
     system = benchmark.system
     engine_name: EngineName = short.engine or "auto"
-    device = device_for(engine_name, benchmark.splits.test.lengths, "cuda" if torch.cuda.is_available() else "cpu")
-    dataset = Dataset(system, task, benchmark.splits.test.to(device))
+    test = benchmark.splits.from_start.get("test", benchmark.splits.test)
+    device = device_for(engine_name, test.lengths, "cuda" if torch.cuda.is_available() else "cpu")
+    dataset = Dataset(system, task, test.to(device))
     kf = Fitted.kalman(system, task, benchmark.splits.train)
     outcomes: dict[str, Estimates | Refused] = {}
     engines: dict[str, str] = {}

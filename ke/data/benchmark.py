@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -20,6 +20,9 @@ class Splits:
     validation: Tracks
     test: Tracks
     note: str  # one sentence on where the data came from and how it was split; printed, and kept with the results
+    # For each split whose tracks begin in the middle of a recording: the same rows with all that came before them.
+    # Filters are fitted and scored on these, since in use no filter starts afresh where a log happens to be cut.
+    from_start: dict[str, Tracks] = field(default_factory=dict)
 
 
 class Method:

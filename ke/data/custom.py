@@ -122,7 +122,7 @@ class Custom(Benchmark):
         self.hparams["problem"] = self.problem.to_dict()
         self._state = {"problem": log.problem.to_dict(), "step": data.system.dt, "per_step": data.per_step}
         self._state["early"] = is_early(self._followed)
-        return Splits(train, validation, test, data.note)
+        return Splits(train, validation, test, data.note, data.from_start)
 
     def _read(self, problem: Problem) -> Log:
         if self._table is not None:

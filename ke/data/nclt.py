@@ -14,6 +14,8 @@ from ke.filters.tracks import Tracks
 
 GPS_RATE = 5.0
 
+Track = tuple[np.ndarray, np.ndarray]  # states and measurements
+
 
 class NCLT(Benchmark):
     """Real GPS fixes against a surveyed path, with the outages and outliers left in.
@@ -44,9 +46,12 @@ class NCLT(Benchmark):
     def load(self) -> Splits:
         files = find_drives(Path(self.path).expanduser())
         dates, drives = list(files), [read_drive(gps, truth, self.rate) for gps, truth in files.values()]
+        from_start = {}
         if len(drives) < 3:
             shares = (0.0, 0.6), (0.6, 0.8), (0.8, 1.0)
             splits = [[_track(drive, *share) for drive in drives] for share in shares]
+            if all(map(any, splits)):  # or else the drives are refused below
+                from_start = {"validation": _from_start(drives, *shares[1]), "test": _from_start(drives, *shares[2])}
             how = f"too few drives to split by drive, so {' and '.join(dates)} cut in time"
             how += ": the first 60% trains, the next 20% validates and the last 20% tests"
         else:
@@ -61,7 +66,7 @@ class NCLT(Benchmark):
                 f"The drives in {self.path} are too short to split at {self.rate:g} Hz. Times must be in microseconds."
             )
         train, validation, test = map(Tracks.from_arrays, usable)
-        return Splits(train, validation, test, f"NCLT at {self.rate:g} Hz, {how}.")
+        return Splits(train, validation, test, f"NCLT at {self.rate:g} Hz, {how}.", from_start)
 
 
 def find_drives(folder: Path) -> dict[str, tuple[Path, Path]]:
@@ -89,12 +94,21 @@ def _download(folder: Path) -> str:
     return f"python train.py download nclt --out {shlex.quote(str(folder))}"
 
 
-def _track(drive: Drive, start: float = 0.0, stop: float = 1.0) -> tuple[np.ndarray, np.ndarray] | None:
-    """A share of a drive, from its first measurement on. None if that leaves nothing to score."""
-    steps = np.arange(round(start * len(drive.times)), round(stop * len(drive.times)))
+def _track(drive: Drive, start: float = 0.0, stop: float = 1.0, lead_in: bool = False) -> Track | None:
+    """A share of a drive, from its first measurement on. None if that leaves nothing to score.
+
+    With `lead_in`, the earlier part of the drive comes with it, without its truth.
+    """
+    first = round(start * len(drive.times))
+    steps = np.arange(0 if lead_in else first, round(stop * len(drive.times)))
     steps = steps[np.logical_or.accumulate(~np.isnan(drive.measurements[steps, 0]))]
-    truth = drive.truth[steps]
+    truth = np.where((steps >= first)[:, None], drive.truth[steps], np.nan)
     if np.count_nonzero(~np.isnan(truth[:, 0])) < 2:
         return None
     # Differences are taken after the cut, so that no velocity uses a position from another split.
     return np.hstack([truth, velocities(truth, drive.times[steps])]), drive.measurements[steps]
+
+
+def _from_start(drives: list[Drive], start: float, stop: float) -> Tracks:
+    tracks = Tracks.from_arrays(filter(None, (_track(drive, start, stop, lead_in=True) for drive in drives)))
+    return tracks.counting(tracks.has_truth[:, 0].nonzero()[:, 0])

@@ -13,12 +13,12 @@ from ke.filters.angles import wrapped
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.fitting.bfgs import BFGS
-from ke.filters.held_out import Units
 from ke.filters.metrics import gate, mahalanobis
 from ke.filters.noise import positive_definite
 from ke.filters.parameters import Parameters, Second, second_size
 from ke.filters.smoother import with_smoothed_states
 from ke.filters.tracing import shared_graph
+from ke.filters.units import GROUPS, Units
 
 _SAMPLE, _ITERATIONS = 2000, 30
 _FREEDOM = 5  # of the Student-t likelihood, so that a few wild steps do not decide the shape
@@ -52,16 +52,14 @@ def calibrated(fitted: Fitted, dataset: Dataset, least_squares: Parameters, engi
     values["C_level"] = torch.stack([small, small.log() + 2, 0 * small])
     values["C_level"][1] += carries(values)[3][:, -2].median()
     errors, P, _, recent = carries(values)
-    units, measured = Units(dataset), dataset.measured[dataset.rows]
+    units, measured = Units.of(dataset), dataset.measured[dataset.rows]
     rows = measured if measured.any() else ~measured
     # A long video says no more about the next one than a short one does.
-    weights = 1 / units.of_rows[0].bincount().double()[units.of_rows[0]] ** units.by_group
-    steps = _Steps(dataset, errors[rows], weights[rows].to(device), units.of_rows[0][rows].to(device))
+    weights = 1 / units.sizes.double()[units.of_row] ** (units.name == GROUPS)
+    steps = _Steps(dataset, errors[rows], weights[rows].to(device), units.of_row[rows].to(device))
     values |= _Shape(steps, P[rows], recent[rows], values["C_level"]).fitted()
     if (~measured).sum() >= _FEWEST_COASTING:
-        steps = _Steps(
-            dataset, errors[~measured], *(part[~measured].to(device) for part in (weights, units.of_rows[0]))
-        )
+        steps = _Steps(dataset, errors[~measured], *(part[~measured].to(device) for part in (weights, units.of_row)))
         still, moving = (carries(values | {"C_Q": level * Q})[2][~measured] for level in (0.0, 1.0))
         levels = (10 ** (exponent / 4) for exponent in range(-12, 25))  # C is linear in the level of Q
         values["C_Q"] = Q * next((q for q in levels if steps.shortfall(still + q * (moving - still)) <= 1), 1e6)

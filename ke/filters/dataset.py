@@ -1,5 +1,6 @@
 """Tracks set up for one task: what a filter is given, and what its estimates are compared with."""
 
+import bisect
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,8 @@ from ke.filters.tracing import Conditions, Seen
 from ke.filters.tracks import Tracks, latest_rows
 
 _WORTH_OF_TRUTH = 10  # in measurements, for a row of it. Together they never count more than all those
+ENOUGH_ROWS = 100_000  # to fit any filter on; of a larger split, a sample is taken
+_FEWEST_SAMPLED_TRACKS, _FEWEST_SAMPLED_ROWS = 32, 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +78,30 @@ class Dataset:
     @cached_property
     def rows(self) -> Tensor:
         """The rows of the estimates that are scored, by their truth or by the next measurement. On the CPU."""
-        if self.system.by_likelihood:
-            return (self.measured & (self.tracks.time_of_row > 0)).nonzero()[:, 0] - 1
-        known = self.tracks.has_truth[:, self.system.position].all(-1)
-        return (known & (self.tracks.time_of_row > 0)).nonzero()[:, 0] - self.ahead
+        return self.target_rows - (1 if self.system.by_likelihood else self.ahead)
+
+    @cached_property
+    def target_rows(self) -> Tensor:
+        """For each scored row, the row that holds the truth or the measurement that it is scored by."""
+        tracks = self.tracks
+        known = self.measured if self.system.by_likelihood else tracks.has_truth[:, self.system.position].all(-1)
+        return (known & tracks.is_counted & (tracks.time_of_row > 0)).nonzero()[:, 0]
+
+    def only(self, chosen: Tensor) -> "Dataset":
+        """With only the chosen ones of its scored rows."""
+        return replace(self, tracks=self.tracks.counting(self.target_rows[chosen]))
+
+    def sample(self, steps: int) -> "Dataset":
+        """A fixed sample of about that many rows: entire tracks, or the starts of a few if they are long."""
+        tracks = self.tracks
+        if len(tracks.states) <= steps:
+            return self
+        order = torch.randperm(len(tracks), generator=torch.Generator().manual_seed(0))
+        count = max(int((tracks.lengths[order].cumsum(0) <= steps).sum()), _FEWEST_SAMPLED_TRACKS)
+        tracks = tracks.select(sorted(order[:count].tolist()))
+        longest = bisect.bisect(range(steps), steps, key=lambda n: int(tracks.lengths.clamp(max=n + 1).sum()))
+        sample = replace(self, tracks=tracks.head(longest))
+        return sample if len(sample.rows) >= _FEWEST_SAMPLED_ROWS else self  # the truth may be sparse
 
     @cached_property
     def targets(self) -> Tensor:

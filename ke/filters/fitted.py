@@ -65,6 +65,10 @@ class Fitted:
         scales = torch.tensor(self.calibration or [1.0] * self.system.n, dtype=torch.float64)
         return {"calibration": scales} | (self.second._asdict() if self.second else {})
 
+    def is_same(self, other: "Fitted") -> bool:
+        """Whether it has the same source and numbers, whatever its calibration."""
+        return self.source == other.source and all(map(torch.equal, self.parameters, other.parameters))
+
     def uncalibrated(self) -> "Fitted":
         """It has the same estimates, and gives out its own P."""
         return dataclasses.replace(self, calibration=None, second=None)

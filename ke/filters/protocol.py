@@ -57,6 +57,7 @@ class Setup:
     memory_size: int
     asks: tuple[str, ...] = ()  # the extras that the filter takes
     uses: tuple[str, ...] = ()  # those of them that it reads
+    fills_in = True  # false for a filter that ignores what z holds in the channels that were not seen
     require: Callable  # (condition, reason); the step fails unless the condition holds
 
 
@@ -281,6 +282,8 @@ def filled_in(s: Setup, x: Array, P: Array, z: Array, seen: Array, u: Array, R: 
     """
     guess = observed(s, x, u)
     z = np.where(seen, z, guess)
+    if not s.fills_in:
+        return z, P
     H, guess = sensor_matrix(s, x, u, z), expected(s, x, u, z)
     C = P @ H.T
     S, both = H @ C + R, np.outer(seen, seen)

@@ -11,7 +11,10 @@ from ke.engines.batched import Batched
 from ke.engines.choice import EngineName, engine_for, placed
 from ke.filters.contract import MEMORY_SIZE, with_enough_memory
 from ke.filters.dataset import Dataset
+from ke.filters.kalman import CHANNEL_BY_CHANNEL, KALMAN_STEP, MANY_CHANNELS
+from ke.filters.model import MEASURED
 from ke.filters.parameters import Parameters, Second, second_size
+from ke.filters.system import System
 from ke.filters.tracing import CARRY, USUAL, Conditions, FilterSource, shared_graph, trace_protocol
 from ke.language import checks
 from ke.language.ceilings import ceilings
@@ -38,18 +41,22 @@ class Runner:
     ) -> None:
         self._system, self._task, self.memory_size = dataset.system, dataset.task, memory_size
         self._asked = engine
+        if by_channel := source == KALMAN_STEP[self._task] and _has_many_channels(self._system):
+            source = CHANNEL_BY_CHANNEL[self._task]
+
+        def traceable(size: int, numbers: Sequence[ast.Constant]) -> FilterSource:
+            return FilterSource(source, size, numbers, second, fills_in=not by_channel)
 
         def step_with(numbers: Sequence[ast.Constant]) -> Graph:
             step, self.memory_size = with_enough_memory(
-                lambda size: self.step_graph(dataset.conditions, FilterSource(source, size, numbers, second)),
-                self.memory_size,
+                lambda size: self.step_graph(dataset.conditions, traceable(size, numbers)), self.memory_size
             )
             return step
 
         tree = checks.parse(source)
         step, self.numbers = with_most_free(step_with, tunable_numbers(tree)) if free else (step_with([]), [])
         self.ceilings, self.work = ceilings(tree, self.numbers), step.work
-        self._source = FilterSource(source, self.memory_size, self.numbers, second)
+        self._source = traceable(self.memory_size, self.numbers)
         self._own_size = step.output_shapes["memory"][0] - second_size(self._system.n) * second
         self._engines = {dataset.conditions: self._engine(step, dataset.conditions)}
         self.name = self._placed(dataset).name
@@ -146,6 +153,12 @@ def at_scored_rows(function: str, dataset: Dataset, parameters: Parameters, carr
     graph, device = shared_graph(function, dataset.system, dataset.task), carries["x"].device
     columns = {name: values[dataset.rows] for name, values in (dataset.sequences.columns | carries).items()}
     return list(Batched(graph, parameters.to(device)._asdict(), device).on_rows(columns).values())
+
+
+def _has_many_channels(system: System) -> bool:
+    """A sensor that takes its geometry from the measurement needs the missing channels filled in, so it is left out."""
+    sensor = system.traced_model.graphs.get(MEASURED)
+    return system.m >= MANY_CHANNELS and not (sensor and "z" in sensor.inputs)
 
 
 def _values(dataset: Dataset, parameters: Parameters, constants: Tensor | None, **more: Tensor) -> Values:

@@ -23,6 +23,11 @@ def outage_share(dataset: Dataset, squared_errors: Tensor) -> float:
     return _share(squared_errors[time_unmeasured(dataset)[dataset.rows] > OUTAGE], squared_errors)
 
 
+def outage_of_row(dataset: Dataset) -> Tensor:
+    """For each scored row, a number above zero that it shares with the rest of its outage, or else zero."""
+    return (dataset.measured.cumsum(0) * (time_unmeasured(dataset) > OUTAGE))[dataset.rows]
+
+
 def wild_share(squared_errors: Tensor) -> float:
     return _share(squared_errors.topk(math.floor(WILD * len(squared_errors))).values, squared_errors)
 

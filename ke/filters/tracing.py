@@ -48,6 +48,7 @@ class FilterSource:
     memory_size: int = MEMORY_SIZE
     free: Sequence[ast.Constant] = ()  # the numbers that are read from the input `constants`
     second: bool = False  # whether the carry holds a second covariance
+    fills_in: bool = True  # as in `protocol.Setup`
 
 
 class Signature(NamedTuple):
@@ -89,6 +90,7 @@ def trace_protocol(
     def outputs() -> dict[str, Any]:
         has_second = second if source is None else source.second
         setup = _setup(system, task, has_second) | {"memory_size": memory_size, "asks": (), "uses": ()}
+        setup["fills_in"] = source is None or source.fills_in
         if source is not None:
             approximate = Approximate(source.text, source.free, system.k > 0, interpreter and interpreter(source.text))
             setup |= {"filter": Native("approximate", approximate), "asks": approximate.asks, "uses": approximate.uses}

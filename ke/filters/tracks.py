@@ -24,6 +24,8 @@ class Tracks:
     inputs: Tensor | None = None  # (steps, k), what is known at each row; NaN keeps the last value
     # (tracks,), int64, on the CPU. Tracks with one number, in any split, are not independent: they share a video, say.
     groups: Tensor | None = None
+    # (steps,), bool, on the CPU. A filter runs through every row, but only these are scored. None stands for all rows.
+    counted: Tensor | None = None
 
     @classmethod
     def from_arrays(cls, tracks: Iterable[tuple[np.ndarray | None, ...]]) -> "Tracks":
@@ -36,6 +38,8 @@ class Tracks:
 
     @classmethod
     def joined(cls, *parts: "Tracks") -> "Tracks":
+        if any(part.counted is not None for part in parts):
+            parts = tuple(replace(part, counted=part.is_counted) for part in parts)
         columns = ([getattr(part, name) for part in parts] for name in cls.__dataclass_fields__)
         return cls(*(None if any(values is None for values in column) else torch.cat(column) for column in columns))  # type: ignore[arg-type]
 
@@ -57,6 +61,10 @@ class Tracks:
     @property
     def time_of_row(self) -> Tensor:
         return torch.arange(len(self.states)) - self.starts[self.track_of_row]
+
+    @property
+    def is_counted(self) -> Tensor:
+        return torch.ones(len(self.states), dtype=torch.bool) if self.counted is None else self.counted
 
     @cached_property
     def is_complete(self) -> Tensor:
@@ -89,12 +97,38 @@ class Tracks:
         rows = self.time_of_row < steps
         return self._rows(rows, self.lengths.clamp(max=steps))
 
+    def counting(self, rows: Tensor) -> "Tracks":
+        """With only these rows scored. The others lose their truth, and each track ends at its last such row."""
+        counted = torch.zeros_like(self.is_counted).index_fill(0, rows, True)
+        ends = torch.zeros_like(self.lengths).scatter_reduce(
+            0, self.track_of_row[rows], self.time_of_row[rows] + 1, "amax"
+        )
+        states = self.states.masked_fill(~counted.to(self.states.device)[:, None], torch.nan)
+        tracks = replace(self, states=states, counted=counted)._rows(self.time_of_row < ends[self.track_of_row], ends)
+        return tracks.select(ends.nonzero()[:, 0].tolist())
+
+    @property
+    def lead_ins(self) -> Tensor:
+        """For each track, the rows that come before the first one that counts."""
+        counted = self.is_counted
+        return self.lengths.scatter_reduce(0, self.track_of_row[counted], self.time_of_row[counted], "amin")
+
+    def without_lead_ins(self) -> "Tracks":
+        """Each track from its first row that counts. It starts there from the latest value of each channel."""
+        skipped = self.lead_ins
+        firsts, observations = self.starts + skipped, self.observations.clone()
+        observations[firsts] = observations.gather(0, latest_rows(~observations.isnan()))[firsts]
+        inputs = None if self.inputs is None else self.inputs.gather(0, latest_rows(~self.inputs.isnan()))
+        tracks = replace(self, observations=observations, inputs=inputs)
+        return tracks._rows(self.time_of_row >= skipped[self.track_of_row], self.lengths - skipped)
+
     def _rows(self, rows: Tensor, lengths: Tensor) -> "Tracks":
-        return self._with(lambda values: values[rows], lengths)
+        tracks = self._with(lambda values: values[rows], lengths)
+        return tracks if self.counted is None else replace(tracks, counted=self.counted[rows])
 
     def _with(self, change: Callable[[Tensor], Tensor], lengths: Tensor) -> "Tracks":
         dt, inputs = (None if values is None else change(values) for values in (self.dt, self.inputs))
-        return Tracks(change(self.states), change(self.observations), lengths, dt, inputs, self.groups)
+        return Tracks(change(self.states), change(self.observations), lengths, dt, inputs, self.groups, self.counted)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "Tracks":
         moved = self._with(lambda values: values.to(device, non_blocking=non_blocking), self.lengths)

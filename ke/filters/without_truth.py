@@ -8,10 +8,9 @@ from torch import Tensor
 
 from ke.errors import Refused
 from ke.filters.angles import wrapped
-from ke.filters.dataset import Dataset
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.fitting.fit import fit
-from ke.filters.held_out import bounded
+from ke.filters.dataset import ENOUGH_ROWS, Dataset
+from ke.filters.fitting.fit import Effort, Point, fit
+from ke.filters.fitting.prior import blocks_of
 from ke.filters.hidden import hidden_variances
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares, positive_definite
@@ -21,17 +20,17 @@ from ke.filters.system import System
 from ke.filters.tracks import Tracks
 
 _FARTHEST = 16  # measurements, for the horizon
-_SETTINGS = 60, 1e-4, 4  # the most iterations of the fit, its tolerance and its patience
+_EFFORT = Effort(iterations=60, tolerance=1e-4, patience=4)
 
 
 def kalman_noise(system: System, tracks: Tracks) -> Parameters:
     """By least squares or, without truth, one level a block by maximum likelihood. The model stays as it is written."""
     if not system.by_likelihood:
         return least_squares(system, tracks)
-    data = bounded(Dataset(system, "se", tracks))
+    data = Dataset(system, "se", tracks).sample(ENOUGH_ROWS)
     noise, runner = positive_definite(_first_guess(data), system), Runner(KALMAN_STEP["se"], data)
     with contextlib.suppress(Refused):  # it is reported when the filter is scored
-        noise = fit(runner, data, noise, noise.model[:0], *_SETTINGS, Capacity.BLOCKS, keeps_model=True)[0]
+        noise = fit(runner, data, Point(noise, noise.model[:0]), _EFFORT, levels=blocks_of(data)).parameters
     return noise
 
 

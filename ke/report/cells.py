@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ke.report.runs import Run
-from ke.training.rows import PLAIN, TEXTBOOK_ROWS
+from ke.selection.rows import PLAIN, TEXTBOOK_ROWS
 
 ORDER = (*PLAIN, *TEXTBOOK_ROWS, "paper_unfitted", "paper", "lstm", "kalmannet", "ke", "oke")
 

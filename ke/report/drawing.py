@@ -17,11 +17,12 @@ from PIL import Image
 from ke.report.cells import ORDER
 
 WIDTH = 10.0
-# Okabe and Ito's colours, which stay apart for colour-blind readers.
+# Okabe and Ito's colours, which stay apart for colour-blind readers. They follow `ORDER`.
 _COLOURS = (
     "#999999",
     "#56b4e9",
     "#0072b2",
+    "#6699cc",
     "#44aa99",
     "#332288",
     "#b8a680",

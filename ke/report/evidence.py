@@ -10,12 +10,11 @@ from torch import Tensor
 
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates
-from ke.filters.metrics import units_of
+from ke.filters.units import Units
 from ke.training.results import write_keeping
 
 FORMAT = 1
 _TRACKS, _STEPS = 3, 300
-_MOST_UNITS = 1000
 
 
 def write_evidence(
@@ -23,27 +22,28 @@ def write_evidence(
 ) -> None:
     """Writes each unit's losses, for paired tests across runs, and sample tracks, the same in every run."""
     states = {name: value.x for name, value in estimates.items()}
-    units = units_of(dataset) % _MOST_UNITS
-    sums = {name: units.bincount(values).tolist() for name, values in losses.items()}
+    units = Units.of(dataset)
+    sums = {name: units.sums(values).tolist() for name, values in losses.items()}
     measurements = dataset.latest_measurements().masked_fill(
         ~dataset.measured.to(dataset.targets.device)[:, None], torch.nan
     )
     tracks = [_track(dataset, track, measurements, states) for track in _sample(dataset)]
-    found = {"format": FORMAT, **facts, "steps": units.bincount().tolist(), "squared_errors": sums, "tracks": tracks}
+    found = {"format": FORMAT, **facts, "steps": units.sizes.tolist(), "squared_errors": sums, "tracks": tracks}
     write_keeping(folder / "evidence.json", json.dumps(found, allow_nan=False) + "\n")
 
 
 def _sample(dataset: Dataset) -> list[int]:
     """A few tracks to plot, spread over the longer half of the tracks."""
-    order = dataset.tracks.lengths.argsort(descending=True, stable=True).tolist()
+    order = (dataset.tracks.lengths - dataset.tracks.lead_ins).argsort(descending=True, stable=True).tolist()
     longer = order[: max(len(order) // 2, _TRACKS)]
     return longer[:: math.ceil(len(longer) / _TRACKS)]
 
 
 def _track(dataset: Dataset, track: int, measurements: Tensor, states: dict[str, Tensor]) -> dict[str, Any]:
     """One track's positions from the second step on, with each estimate aligned with the state that it estimates."""
-    first, ahead = int(dataset.tracks.starts[track]), dataset.ahead
-    rows = torch.arange(first + 1, first + min(int(dataset.tracks.lengths[track]), _STEPS))
+    tracks, ahead = dataset.tracks, dataset.ahead
+    first, end = (int(tracks.starts[track] + rows[track]) for rows in (tracks.lead_ins, tracks.lengths))
+    rows = torch.arange(first + 1, min(end, first + _STEPS))
 
     def positions(values: Tensor) -> list[list[float | None]]:
         plain = values[:, dataset.system.position].tolist()

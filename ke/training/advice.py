@@ -1,4 +1,4 @@
-"""The sentences that a run ends with: what to ship, what that gains, and what limits it.
+"""The sentences that a run ends with: what to ship, what that estimates, what it gains, and how sure that is.
 
 The choice was made without the test split, which only measures it here.
 """
@@ -10,19 +10,26 @@ import torch
 from torch import Tensor
 
 from ke.filters.dataset import Dataset
-from ke.filters.held_out import Gain, Units, gain_over
-from ke.filters.shares import WILD, outage_share, slowness, wild_share
+from ke.filters.shares import WILD, outage_of_row, outage_share, slowness, wild_share
+from ke.filters.units import TRACKS, Units
+from ke.selection.interval import Gain, gain_over
+from ke.selection.rows import DISCOVERED, FROM_TEXTBOOK, SHIPPABLE
 from ke.training.results import Row
-from ke.training.rows import PLAIN, TEXTBOOK_ROWS
 
-FROM_TEXTBOOK = "textbook:"  # in place of a proposer, before the name of a textbook filter
-_ONLY_THEMSELVES = ("okf", *TEXTBOOK_ROWS)  # methods whose checkpoint holds them, whatever is recommended
-_FAR = 0.1  # a gain that nobody would leave unexplained
 _LEVEL = 0.02  # filters this close in RMSE are as good as each other
+_NEARLY_ALL = 0.8  # of a gain
+_MANY_UNITS = 5  # with fewer, it is no news that one of them holds most of a gain
 _NAMES = {
     "obs": "the raw measurements (obs)",
     "kf": "the textbook Kalman filter (kf)",
     "okf": "the tuned Kalman filter (okf)",
+    "okf_full": "the Kalman filter with fully fitted noise (okf_full)",
+    "robust": "the Kalman filter that distrusts outliers (robust)",
+    "imm": "the bank of motion modes (imm)",
+}
+_ESTIMATES = {
+    "se": "It estimates the state now, at each measurement (se).",
+    "nsp": "It predicts the state one step ahead of each measurement (nsp); `--task se` estimates it now.",
 }
 
 
@@ -30,44 +37,87 @@ def advice(
     recommendation: dict[str, Any],
     method: str,
     dataset: Dataset,
-    errors: Mapping[str, Tensor],
+    losses: Mapping[str, Tensor],
     rows: dict[str, Row],
     note: str,
 ) -> dict[str, Any]:
     """The recommendation with the test split's figures, and its `text`. Empty without a recommendation."""
     if not recommendation:
         return {}
-    choice = recommendation["choice"]
-    ours = errors.get(method if choice == "discovered" else choice)
-    if ours is None:
-        return recommendation | {"text": ["Ship nothing yet: the filter that was chosen fails on the test split."]}
-    others = [name for name in PLAIN if name in errors and name != choice]
-    if choice == "kf" and torch.equal(errors.get("okf", ours), ours):  # okf has kept its noise, so it is no alternative
-        others = [name for name in others if name != "okf"]
-    units, level, facts = Units(dataset), dataset.level(ours.mean()), {}
-    subject = "the raw measurements have" if choice == "obs" else "it has"
-    figure = f"{'a' if dataset.system.by_likelihood else 'an'} {dataset.system.measure} of {level:.4g}"
-    text = [_what_to_ship(recommendation, method), f"On test {subject} {figure}."]
-    if versus := min(others, key=lambda name: errors[name].sum().item(), default=""):
-        gain = gain_over(units.sums(0, ours), units.sums(0, errors[versus]), units.steps(0))
-        text[-1], facts = f"{text[-1]} {_gain(gain, versus, units)}", {"versus": versus, **gain._asdict()}
-    if rival := min((errors.keys() & TEXTBOOK_ROWS) - {method}, key=lambda name: errors[name].sum().item(), default=""):
-        other = gain_over(units.sums(0, errors[rival]), units.sums(0, ours), units.steps(0))
-        text += [_rival(rival, other)] * (other.gain > _FAR)
-    if dataset.system.by_likelihood:
-        return (
-            recommendation | facts | {"text": text + _without_truth(rows[method if choice == "discovered" else choice])}
-        )
-    near_obs = bool(ours.sum() > errors["obs"].sum() / 2)  # or else the filter has dealt with the sensor's faults
-    text += [" ".join(_limits(dataset, ours, recommendation["held_out"], near_obs, "Warning:" in note))]
+    found, shipped = dict(recommendation), method if method in SHIPPABLE else recommendation["choice"]
+    if (ours := losses.get(method)) is None:
+        return found | {"text": ["Ship nothing yet: the filter that was chosen fails on the test split."]}
+    system, level = dataset.system, dataset.level(ours.mean())
+    text = [f"{_what_to_ship(found, shipped, method)} {_ESTIMATES[dataset.task]}"]
+    text += [f"On test its {system.measure} is {level:.4g}."]
+    others = [name for name in SHIPPABLE if name in losses and name not in (method, shipped)]
+    others = [name for name in others if not torch.equal(losses[name], ours)]
+    if versus := min(others, key=lambda name: losses[name].sum().item(), default=""):
+        units = Units.of(dataset)
+        gain = gain_over(ours, losses[versus], units, system.by_likelihood)
+        text[-1] += f" Its gain over the best other row, {_NAMES[versus]}, is {_interval(gain)}, "
+        text[-1] += " ".join([f"across {units.in_words()}.", *_how_sure(gain, losses[versus] - ours, dataset, units)])
+        found |= {"versus": versus, **gain._asdict()}
+    if system.by_likelihood:
+        return found | {"text": text + _without_truth(rows[method])}
+    near_obs = bool(ours.sum() > losses["obs"].sum() / 2)  # or else the filter has dealt with the sensor's faults
+    text += [" ".join(_limits(dataset, ours, near_obs, "Warning:" in note))]
     if covariance := rows[method].get("covariance"):
         share = covariance["in_gate"]
         remark = ", so widen it on data like this" * (share < 0.9)
         text.append(f"The 95% gate of the checkpoint's P holds {share:.0%} of the test steps{remark}.")
-    if (smoothed := rows[method].get("smoothed", {})) and choice != "obs":
+    if (smoothed := rows[method].get("smoothed", {})) and shipped != "obs":
         offline = smoothed.get("refused") or f"the checkpoint's filter has an RMSE of {smoothed['rmse']:.4g} on test."
         text.append(f"For recorded tracks, with `apply --smooth`, {offline}")
-    return recommendation | facts | {"text": text}
+    return found | {"text": text}
+
+
+def _what_to_ship(recommendation: dict[str, Any], choice: str, method: str) -> str:
+    held = "checkpoints/best.ckpt"
+    if choice == "obs":
+        passes = f"{held} passes them on, and adds a covariance and what is not measured."
+        return f"Ship {_NAMES[choice]}: no filter beats them on held-out data. {passes}"
+    if choice == DISCOVERED:
+        textbook = recommendation["proposer"].removeprefix(FROM_TEXTBOOK)  # as searches before format 6 name one
+        name = _NAMES.get(textbook) or f"the discovered filter ({method}), whose source is best_filter.py"
+    else:
+        name = _NAMES[choice]
+    preferred = recommendation.get("preferred", recommendation["choice"])  # before format 6, it was the choice
+    if preferred in (choice, DISCOVERED):
+        return f"Ship {held}, which holds {name}."
+    errors = recommendation["held_out"]["rmse"]
+    figures = f", with {errors[preferred]:.4g} against {errors[choice]:.4g}" if {preferred, choice} <= {*errors} else ""
+    return (
+        f"{held} holds {name}. Held-out data favours {_NAMES[preferred]}{figures}, so before you ship it try the "
+        "default method, which chooses among all rows."
+    )
+
+
+def _interval(gain: Gain) -> str:
+    value, low, high = (f"{round(number, 3) + 0:+.1%}" if number > -2 else "below -200%" for number in gain)
+    return f"{value} (90% interval {low} to {high})"
+
+
+def _how_sure(gain: Gain, savings: Tensor, dataset: Dataset, units: Units) -> Iterator[str]:
+    """`savings` is the other row's loss less ours, at each scored row."""
+    if gain.low > 0:
+        yield "That gain is clear."
+    elif gain.low > -_LEVEL and gain.high < _LEVEL:
+        yield "The two are level."
+        return
+    elif gain.high < 0:
+        yield "That row is ahead on this test split, though not on held-out data: record more before you rely on one."
+    else:
+        yield "This log cannot tell which of the two is better: more tracks could."
+    outages, shares = outage_of_row(dataset), savings.cpu() / savings.sum().item()
+    what = "gain" if gain.gain > 0 else "loss"
+    if (outages.bincount(shares)[1:] > _NEARLY_ALL).any():
+        yield f"Nearly all of this {what} is in one outage."
+    elif len(units) >= _MANY_UNITS and units.sums(shares).max() > _NEARLY_ALL:
+        yield f"Nearly all of this {what} is in one of the {units.name}."
+    groups = dataset.tracks.groups
+    if units.name == TRACKS and groups is not None and (count := len(groups.unique())) < len(groups):
+        yield f"The tracks come from {'one group' if count == 1 else 'two groups'}, and other groups may differ more."
 
 
 def _without_truth(row: Row) -> list[str]:
@@ -90,54 +140,7 @@ def _without_truth(row: Row) -> list[str]:
     ]
 
 
-def _what_to_ship(recommendation: dict[str, Any], method: str) -> str:
-    choice, held = recommendation["choice"], "checkpoints/best.ckpt"
-    if choice == "discovered":
-        proposer = ascii(recommendation["proposer"])[1:-1]
-        name = proposer.removeprefix(FROM_TEXTBOOK)
-        found = f"the filter that {proposer} found" if name == proposer else f"the tuned textbook filter {name}"
-        return f"Ship {found}, in {held}: it clearly beats every plain filter on held-out data."
-    errors = recommendation["held_out"]["rmse"]  # okf may have kept the noise of kf
-    other = method in _ONLY_THEMSELVES and errors.get(method) != errors.get(choice)
-    if choice == "obs":
-        text = "Ship no filter: none clearly beats the raw measurements on held-out data."
-        passes = f"{held} passes them on, and adds a covariance and what is not measured."
-        text += f" If you need the rest of the state, {held} has {method}." if other else f" {passes}"
-    else:
-        text = f"Ship {_NAMES[choice]}: nothing clearly beats it on held-out data."
-        text += f" {held} has {f'{method}, which is not clearly better' if other else 'it'}."
-    if best := recommendation.get("runner_up"):
-        gain = Gain(best["gain"], best["low"], best["high"])
-        found = (
-            f"The search's best, attempt {best['id']}," if best["id"] > 0 else "The search's best, a textbook filter,"
-        )
-        text += f" {method if other else found} gains {_interval(gain)} there over {best['versus']}"
-        text += ", which is too little for its size, or validation does not bear it out." if gain.low > 0 else "."
-    return text
-
-
-def _gain(gain: Gain, versus: str, units: Units) -> str:
-    text = f"The gain over the best plain alternative, {_NAMES[versus]}, "
-    text += f"is {_interval(gain)} across {units.counts[0]} {units.name}."
-    if gain.low < -_LEVEL:
-        doubt = "Test and held-out data disagree, so this" if gain.gain < -_LEVEL else "This"
-        return f"{text} {doubt} log cannot tell which is better: record more tracks before you rely on either."
-    return f"{text} The two are level." if gain.high < _LEVEL and gain.low <= 0 else text
-
-
-def _rival(name: str, gain: Gain) -> str:
-    text = f"On test {name} gains {_interval(gain)} over that, which held-out data did not show clearly."
-    return (
-        f"{text} If the test split is what you expect to meet, fit it with `--method {name}`, and check it on new data."
-    )
-
-
-def _interval(gain: Gain) -> str:
-    value, low, high = (f"{round(number, 3) + 0:+.1%}" for number in gain)
-    return f"{value} (90% interval {low} to {high})"
-
-
-def _limits(dataset: Dataset, errors: Tensor, held_out: dict[str, Any], near_obs: bool, warned: bool) -> Iterator[str]:
+def _limits(dataset: Dataset, errors: Tensor, near_obs: bool, warned: bool) -> Iterator[str]:
     outages, wild, slow = outage_share(dataset, errors), wild_share(errors), slowness(dataset)
     yield "What limits it:"
     if outages > 0.4:
@@ -151,5 +154,3 @@ def _limits(dataset: Dataset, errors: Tensor, held_out: dict[str, Any], near_obs
         yield "the sensor's noise, and motion that is not modelled. No outage or burst stands out."
     if warned and near_obs:
         yield "Acting on the warning about the log may gain more than any filter."
-    if held_out["cross_validated"] and held_out["units"] < 100:
-        yield f"The choice rests on {held_out['units']} {held_out['unit']}; more could show a smaller gain to be real."

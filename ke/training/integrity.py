@@ -13,6 +13,7 @@ from ke.filters.parameters import Parameters, Second
 from ke.filters.system import Scoring, System
 from ke.filters.tracing import trace_protocol
 from ke.language import checks, limits
+from ke.selection.rows import DISCOVERED, SHIPPABLE
 
 SKETCH_SHAPE = 2, 512
 _NEEDED = {"pytorch-lightning_version": str, "global_step": int, "state_dict": dict}
@@ -64,14 +65,12 @@ def _check_recommendation(saved: dict[str, Any]) -> None:
     """Its words and numbers are put into sentences."""
     if not saved:
         return
-    held_out, runner_up = saved["held_out"], saved.get("runner_up")
-    words = [held_out["unit"], saved["proposer"] if saved["choice"] == "discovered" else ""]
+    held_out = saved["held_out"]
+    words = [held_out["unit"], saved["proposer"] if saved["choice"] == DISCOVERED else ""]
     numbers = [held_out["units"], held_out["cross_validated"], *held_out["rmse"].values()]
-    if runner_up:
-        words.append(runner_up["versus"])
-        numbers += [runner_up[name] for name in ("id", "gain", "low", "high")]
     plain = all(isinstance(word, str) for word in words) and np.isfinite(numbers).all()
-    _require(bool(plain) and saved["choice"] in ("obs", "kf", "okf", "discovered"), "its recommendation is not one")
+    is_known = saved["choice"] in (*SHIPPABLE, DISCOVERED) and saved.get("preferred", "kf") in SHIPPABLE
+    _require(bool(plain) and is_known, "its recommendation is not one")
 
 
 def _checked_filter(saved: dict[str, Any]) -> Fitted:

@@ -15,14 +15,14 @@ from ke.data.benchmark import Benchmark, Method
 from ke.engines.choice import EngineName, device_for
 from ke.errors import InputError, Refused
 from ke.filters.calibration import calibrated
-from ke.filters.dataset import Dataset
+from ke.filters.dataset import ENOUGH_ROWS, Dataset
 from ke.filters.fitted import Estimates, Fitted
-from ke.filters.held_out import HeldOut, bounded
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.metrics import consistency
 from ke.filters.smoother import Smoother
 from ke.filters.system import System, Task
 from ke.filters.tracks import Tracks
+from ke.selection.held_out import HeldOut
 from ke.training import checkpoints
 from ke.training.advice import advice
 from ke.training.fingerprint import Fingerprint
@@ -47,7 +47,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
             raise InputError(f"the task must be se or nsp, not {task!r}")
         self.task, self.engine = task, engine
         self.filters: dict[str, Fitted] = {}
-        self.notes: dict[str, str] = {}  # on how some of them were chosen, each to follow its name
+        self.notes: dict[str, str] = {}  # what there is to say about some of them, each to follow its name
         self.recommendation: dict[str, Any] = {}  # what held-out data says of them, from a method that compares them
         self.advice: dict[str, Any] = {}  # the same, with what the test split says
         self.fitted_on = ""
@@ -57,6 +57,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
         self.test_rows: dict[str, Row] = {}
         self.test_estimates: dict[str, Estimates] = {}
         self.test_losses: dict[str, Tensor] = {}
+        self._from_start = True  # false for a run before format 6, whose figures are of tracks that start at each cut
         self._datasets: dict[str, Dataset] = {}
         self._held_out: HeldOut | None = None
 
@@ -102,6 +103,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
     def dataset(self, split: str, tracks: Tracks) -> Dataset:
         """The same object each time, because engines prepare their data once for each."""
         if split not in self._datasets:
+            tracks = self.benchmark.splits.from_start.get(split, tracks) if self._from_start else tracks
             self._datasets[split] = Dataset(self._system_for(tracks), self.task, tracks.to(self.place_for(tracks)))
         return self._datasets[split]
 
@@ -112,7 +114,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
             train, validation = (
                 self.dataset(name, getattr(self.benchmark.splits, name)) for name in ("train", "validation")
             )
-            train = bounded(train)
+            train = train.sample(ENOUGH_ROWS)
             device = device_for(self.engine, train.tracks.lengths, self.trainer.strategy.root_device)
             self._held_out = HeldOut(_on(device, train), _on(device, validation))
         return self._held_out
@@ -151,7 +153,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
             if name != "kf" and fitted.calibration is None and fitted.system.scoring != "both":
                 with contextlib.suppress(Refused):  # it is reported when the filter is scored
                     noise = self.filters["kf"].parameters
-                    self.filters[name] = once(fitted, self.held_out.pooled, noise, self.engine)
+                    self.filters[name] = once(fitted, self.held_out.pooled.sample(ENOUGH_ROWS), noise, self.engine)
 
     def on_train_end(self) -> None:
         self.calibrate()
@@ -219,6 +221,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
             "data": self._data.summaries,
             "digests": self._data.digests,
             "sketches": self._data.sketches,
+            "from_start": self._from_start,
             "notes": dict(self.notes),
             "recommendation": dict(self.recommendation),
             "filters": {name: fitted.to_dict() for name, fitted in self.filters.items()},
@@ -233,7 +236,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
         else:
             self._data = data
         self.filters, self.notes, self.fitted_on = filters, dict(part.get("notes", {})), part["benchmark"]
-        self.recommendation = dict(part.get("recommendation", {}))
+        self.recommendation, self._from_start = dict(part.get("recommendation", {})), bool(part.get("from_start"))
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import torch.distributed as dist
 
 from ke.errors import InputError
-from ke.training.interrupts import Interrupted
+from ke.interrupts import Interrupted
 
 T = TypeVar("T")
 U = TypeVar("U")

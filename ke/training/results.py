@@ -13,8 +13,9 @@ from ke.errors import InputError, Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Estimates, Fitted
 from ke.filters.forecasts import Forecasts
-from ke.filters.metrics import compare, consistency, quantiles, summarize, summarize_logs, units_of
-from ke.training.rows import PLAIN
+from ke.filters.metrics import compare, consistency, quantiles, summarize, summarize_logs
+from ke.filters.units import Units
+from ke.selection.rows import PLAIN
 
 FORMAT = 2
 Row = dict[str, Any]
@@ -45,7 +46,7 @@ def scores(
     """
     if not len(dataset.rows):
         raise InputError("the test split has no step with a known true position")
-    units, are_logs = units_of(dataset), dataset.system.by_likelihood
+    units, are_logs = Units.of(dataset), dataset.system.by_likelihood
     rows: dict[str, Row] = {}
     losses: dict[str, Tensor] = {}
     if not are_logs:
@@ -73,7 +74,7 @@ def scores(
     return Scores(rows, losses)
 
 
-def _by_truth(dataset: Dataset, estimates: Estimates, units: Tensor) -> tuple[Row, Tensor]:
+def _by_truth(dataset: Dataset, estimates: Estimates, units: Units) -> tuple[Row, Tensor]:
     errors = dataset.squared_errors(estimates.x).cpu()
     row: Row = {**summarize(errors, units), "quantiles": quantiles(errors)}
     if estimates.P is not None:
@@ -81,7 +82,7 @@ def _by_truth(dataset: Dataset, estimates: Estimates, units: Tensor) -> tuple[Ro
     return row, errors
 
 
-def _by_likelihood(dataset: Dataset, estimates: Estimates, units: Tensor, fitted: Fitted) -> tuple[Row, Tensor]:
+def _by_likelihood(dataset: Dataset, estimates: Estimates, units: Units, fitted: Fitted) -> tuple[Row, Tensor]:
     own = estimates if fitted.calibration is None else fitted.uncalibrated().estimates(dataset)  # the score is of its P
     forecasts = Forecasts(dataset, fitted.parameters, own)
     row = summarize_logs(forecasts.losses, units) | forecasts.summary()

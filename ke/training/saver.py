@@ -6,8 +6,8 @@ from typing import Any
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
+from ke import interrupts
 from ke.atomic import write_atomically
-from ke.training import interrupts
 
 
 class Saver(Checkpoint):

@@ -13,7 +13,7 @@ import torch
 import torch.distributed as dist
 from lightning import Callback, LightningModule, Trainer
 
-from ke.training import interrupts
+from ke import interrupts
 
 _INTERVAL, _GRACE = 0.2, 3.0  # seconds
 _SILENCE = timedelta(minutes=5)  # a dead process closes its sockets, but a dead machine only falls silent

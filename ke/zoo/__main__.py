@@ -24,7 +24,7 @@ def add(name: str, run: Path, folder: Path = FOLDER) -> None:
     if not (fitted.second and "winner" in results) or results["command"].startswith("python train.py test"):
         raise InputError(f"the results in {run} are not those of a search by this version")
     if results["recommendation"].get("gain", -1) < 0:
-        raise InputError(f"the filter in {run} loses to a plain one on test")
+        raise InputError(f"the filter in {run} loses to another row on test")
     keys = "benchmark", "task", "method", "proposer", "command", "data", "rows", "recommendation"
     saved = {key: results[key] for key in keys}
     saved |= {"source": fitted.source, "memory_size": fitted.memory_size, "calibration": list(fitted.calibration or ())}
@@ -37,7 +37,7 @@ def add(name: str, run: Path, folder: Path = FOLDER) -> None:
 
 
 def _list() -> None:
-    print("| name | filter | RMSE | best plain alternative | gain | 90% interval |\n|---|---|---|---|---|---|")
+    print("| name | filter | RMSE | best other row | gain | 90% interval |\n|---|---|---|---|---|---|")
     for name in names():
         saved = entry(name)
         if "recommendation" not in saved:  # an entry of your own, by an earlier version

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -29,21 +27,24 @@ def test_the_reference_figures(shared, tmp_path, name, task):
     benchmark = Lidar(path) if name == "lidar" else Doppler(name.removeprefix("doppler_"), path)
     rows = rows_of(trainer_in(tmp_path, 25, limit_val_batches=0), OKF(task), benchmark)
     assert (round(rows["obs"]["rmse"], 4), round(rows["kf"]["rmse"], 4)) == (obs, kf)
-    assert rows["okf"]["rmse"] == pytest.approx(okf, rel=0.01)
+    assert rows["okf"]["rmse"] == pytest.approx(okf, rel=0.01) and "okf_full" not in rows
 
 
 def test_okf_stops_at_convergence_where_a_search_would_start(tmp_path):
     benchmark, module, trainer = small_lidar(), OKF("nsp"), trainer_in(tmp_path, 25)
     trainer.fit(module, datamodule=benchmark)
     dataset = Dataset(benchmark.system, "nsp", benchmark.splits.train)
-    inside, _, curve = converged_okf(module.filters["kf"], dataset, module.held_out, "auto")
+    inside, curve = converged_okf(module.filters["kf"], dataset, module.held_out, "auto")
     assert trainer.global_step == len(curve) - 1 < 500
-    torch.testing.assert_close(inside.fitted.parameters, module.filters["okf"].parameters)
+    for name in "okf", "okf_full":
+        torch.testing.assert_close(inside[name].fitted.parameters, module.filters[name].parameters)
+    torch.testing.assert_close(module.filters["okf_full"].parameters, module.factors()[0])
     assert module.rmse("okf", dataset) < 0.95 * module.rmse("kf", dataset)
 
 
 def test_okf_takes_the_same_steps_on_either_engine(tmp_path, monkeypatch):
-    monkeypatch.setattr("ke.filters.held_out._PLENTY_TO_FIT", 10)  # or torch would fit every fold too
+    monkeypatch.setattr("ke.selection.held_out._ENOUGH_UNITS", 1)  # or torch would fit every fold too
+    monkeypatch.setattr("ke.filters.fitting.wide._DECADES", (1,))
     modules = [OKF("se", engine) for engine in ("fused", "torch")]
     for module in modules:
         trainer_in(tmp_path, max_steps=4).fit(module, datamodule=small_lidar(10))
@@ -53,14 +54,11 @@ def test_okf_takes_the_same_steps_on_either_engine(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2))])
-def test_with_few_tracks_okf_fits_fewer_numbers_and_is_no_worse_than_kf(tmp_path, seed):
+def test_with_few_tracks_okf_beats_both_kf_and_the_published_fit(tmp_path, seed):
     benchmark = Doppler("free", train_tracks=10, validation_tracks=100, test_tracks=100, seed=seed)
     module = OKF("nsp")
     rows = rows_of(trainer_in(tmp_path, 5, limit_val_batches=0), module, benchmark)
-    test = Dataset(benchmark.system, "nsp", benchmark.splits.test)
-    full = replace(module.filters["kf"], parameters=module.factors()[0].detach())
-    assert "held-out RMSE" in rows["okf"]["choice"]
-    assert rows["okf"]["rmse"] <= min(rows["kf"]["rmse"], test.squared_errors(full.estimate(test)).mean().sqrt())
+    assert rows["okf"]["rmse"] < min(rows["kf"]["rmse"], rows["okf_full"]["rmse"])
 
 
 @pytest.mark.parametrize("cls", [KF, OKF])

@@ -41,8 +41,8 @@ def test_it_is_written_for_any_system_and_means_what_numpy_computes(name, method
 def test_imm_beats_okf_on_a_target_that_turns(tmp_path):
     module = IMM("nsp")
     rows = rows_of(trainer_in(tmp_path), module, small_lidar(300))
-    assert list(rows) == ["obs", "kf", "okf", "imm"] and rows["imm"]["gain"] > 0.02
-    assert module.advice["text"][0].startswith("Ship the tuned textbook filter imm")
+    assert list(rows) == ["obs", "kf", "okf", "okf_full", "imm"] and rows["imm"]["gain"] > 0.02
+    assert module.advice["text"][0].startswith("Ship checkpoints/best.ckpt, which holds the bank of motion modes")
 
 
 def test_robust_rejects_outliers_and_its_checkpoint_loads(tmp_path):

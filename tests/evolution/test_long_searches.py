@@ -15,7 +15,6 @@ from ke.data.lidar import Lidar
 from ke.data.tracks import Tracks
 from ke.errors import InputError
 from ke.filters.dataset import Dataset
-from ke.filters.held_out import bounded
 from tests.evolution.server import Error, serve
 from tests.ke.training import runs
 from tests.ke.training.runs import going_on, outcome, results, status_of
@@ -147,7 +146,7 @@ def test_resuming_names_what_has_changed_in_the_data(tmp_path):
 def test_a_large_split_is_sampled_down_to_about_100_000_steps(lengths):
     rows = torch.arange(sum(lengths), dtype=torch.float64)[:, None]
     tracks = Tracks(rows.expand(-1, 4), rows.expand(-1, 2), torch.tensor(lengths))
-    sample = bounded(Dataset(Lidar.system, "se", tracks)).tracks
+    sample = Dataset(Lidar.system, "se", tracks).sample(100_000).tracks
     assert 95_000 <= len(sample.states) <= 100_000
     first_rows = sample.states[sample.starts, 0].long()
     assert set(first_rows.tolist()) <= set(tracks.starts.tolist())

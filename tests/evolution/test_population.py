@@ -4,7 +4,7 @@ from collections import Counter
 from evolution.candidate import Candidate
 from evolution.population import Population
 from ke.filters.dataset import Dataset
-from ke.filters.held_out import HeldOut
+from ke.selection.held_out import HeldOut
 from tests.own_logs import parts
 from tests.problems import ragged, small_lidar
 

@@ -47,7 +47,7 @@ def test_where_no_filter_helps_the_measurements_are_shipped_and_no_gain_is_claim
     results, printed = run(tmp_path, log, capsys, task=task)
     rows = results["rows"]
     assert results["recommendation"]["choice"] == "obs" and rows["oke"]["rmse"] == pytest.approx(rows["obs"]["rmse"])
-    assert "Ship no filter" in printed and "drift slowly" in printed
+    assert "Ship the raw measurements" in printed and "drift slowly" in printed
     assert abs(rows["oke"].get("over_plain", rows["oke"])["gain"]) < 0.01 and "gain over kf" not in printed
     assert all(
         sentence[:60] in (tmp_path / "run/report.html").read_text()
@@ -67,7 +67,11 @@ def test_a_gate_is_shipped_if_several_bursts_speak_for_it(tmp_path, capsys):
         tmp_path, with_bursts(2, 9, 15, 21, 27, 30, 33, 36, 38), capsys, GATE, locks_out, split="part"
     )
     advice = results["recommendation"]
-    assert advice["choice"] == "discovered" and "Ship the filter that" in printed
+    assert (
+        advice["choice"] == "discovered"
+        and "holds the discovered filter (oke)" in printed
+        and "estimates the state now" in printed
+    )
     assert 0.5 < advice["low"] < advice["gain"] < advice["high"]
     log = [json.loads(line) for line in (tmp_path / "run/attempts.jsonl").read_text().splitlines()]
     assert log[1]["status"] == "ruled_out" and log[1]["reason"] in printed

@@ -11,10 +11,9 @@ from evolution.scenarios import SCALED, scenarios
 from evolution.syntax.tidy import without_dead_code
 from ke.data.doppler import Doppler
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.parameters import Parameters
+from ke.selection.held_out import HeldOut
 from tests.own_logs import of_table, simulated
 from tests.problems import kalman_with, small_lidar
 
@@ -34,7 +33,7 @@ def gps():
 
 
 def failure(evaluator, source, noise=None):
-    return evaluator.stressed(evaluator.draft(source, noise or evaluator.least_squares(Capacity.FULL)))[1]
+    return evaluator.stressed(evaluator.draft(source, noise or evaluator.prior.least_squares))[1]
 
 
 def test_a_long_track_stays_in_range_moves_as_F_says_and_has_the_errors_of_its_place():

@@ -17,10 +17,10 @@ from evolution.proposers.symbolic.cursor import Cursor
 from evolution.syntax.program import Program, size
 from evolution.syntax.simplify import departures
 from evolution.syntax.tidy import tidied
+from ke import interrupts
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
-from ke.training import interrupts
 from tests.evolution.test_search import attempts, once, searched
 from tests.ke.training.runs import SEARCH, results, status_of
 from tests.problems import kalman_with, ragged, small_lidar
@@ -130,7 +130,7 @@ def test_the_textbook_filters_are_rows_and_starts(tmp_path):
 def test_a_search_that_is_stopped_while_tuning_does_that_when_it_goes_on(tmp_path, monkeypatch, no_report):
     line = f"{SEARCH} --model.textbook true --trainer.max_epochs 1 --out {tmp_path}"
     with monkeypatch.context() as patch:
-        patch.setattr("evolution.starts.tuned", lambda *_: interrupts.note(signal.SIGTERM))
+        patch.setattr("evolution.starts.Tuner", lambda *_: interrupts.note(signal.SIGTERM))
         assert status_of(line) == 128 + signal.SIGTERM
     assert "imm" not in results(tmp_path)["rows"]
     assert not status_of(f"fit --ckpt_path {tmp_path}/checkpoints/last.ckpt")

@@ -19,10 +19,9 @@ from ke.data.tracks import Tracks
 from ke.errors import Refused
 from ke.filters.contract import MEMORY_SIZE
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.runner import Runner
+from ke.selection.held_out import HeldOut
 from tests.ke.language.rollouts import problem
 from tests.problems import trace
 
@@ -47,11 +46,7 @@ def evaluate_source(source, rng):
     engine = rng.choice(["torch", "torch", "fused"])
     try:
         if rng.random() < 0.2:
-            fitted = (
-                Evaluator(HeldOut(dataset, dataset), MEMORY_SIZE, engine, 1)
-                .assess(source, Terms(noise, Capacity.FULL))
-                .candidate
-            )
+            fitted = Evaluator(HeldOut(dataset, dataset), MEMORY_SIZE, engine, 1).assess(source, Terms(noise)).candidate
             ast.parse(fitted.source)
         else:
             with torch.no_grad():

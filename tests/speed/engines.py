@@ -15,10 +15,10 @@ from baselines.okf import converged_okf
 from ke.data.doppler import Doppler
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
 from ke.filters.parameters import Parameters
+from ke.selection.held_out import HeldOut
 from tests import oracle
 
 
@@ -143,7 +143,7 @@ def main():
 
     fits = {
         "OKF to convergence": lambda: (
-            converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused").okf.fitted.parameters
+            converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused").rows["okf"].fitted.parameters
         )
     }
     if not options.skip_okf_package:

@@ -17,10 +17,9 @@ from ke.data.mot import MOT
 from ke.data.tracks import Tracks
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.held_out import HeldOut
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.noise import least_squares
+from ke.selection.held_out import HeldOut
 from tests.problems import kalman_with
 from tests.speed.engines import gradient, timed
 from tests.speed.search import searched
@@ -64,7 +63,7 @@ def command(_):
 
 def large(_):
     kf, dataset = boxes(434, 3000)
-    took, (_, _, curve) = timed(lambda: converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused"), 1)
+    took, (_, curve) = timed(lambda: converged_okf(kf, dataset, HeldOut(dataset, dataset), "fused"), 1)
     print(f"OKF on {len(dataset.tracks.states)} steps: {len(curve) - 1} iterations, {took:.0f} s, {peak()}")
 
 
@@ -77,7 +76,7 @@ def candidates(count):
     )
     noise = least_squares(system, splits.train)
     for i in range(1, count + 1):
-        evaluator.assess(kalman_with(f"R = R * {1 + i / count}"), Terms(noise, Capacity.FULL))
+        evaluator.assess(kalman_with(f"R = R * {1 + i / count}"), Terms(noise))
         if i % (count // 10) == 0:
             print(f"{i} candidates, {time.perf_counter() - start:.0f} s, {peak()}", flush=True)
 

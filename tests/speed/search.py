@@ -29,14 +29,14 @@ from ke.data.doppler import Doppler
 torch.set_num_threads(1)
 benchmark, source = Doppler("free", path=sys.argv[2]), open(sys.argv[1]).read()
 system, splits = benchmark.system, (benchmark.splits.train, benchmark.splits.validation)
-if os.path.exists("evolution/judge.py"):
+if not os.path.exists("evolution/evaluator.py"):
     from evolution.judge import Judge, Trial
     scorer = Judge(*(Trial(system, "nsp", tracks) for tracks in splits), 300, "auto", 8)
     noise = scorer.least_squares
 else:
-    from evolution.evaluator import Capacity, Dataset, Evaluator, HeldOut
+    from evolution.evaluator import Dataset, Evaluator, HeldOut
     scorer = Evaluator(HeldOut(*(Dataset(system, "nsp", tracks) for tracks in splits)), 300, "auto", 8)
-    noise = scorer.least_squares(Capacity.FULL)
+    noise = scorer.prior.least_squares
 bfgs = next(module.BFGS for name, module in sys.modules.items() if name.endswith("fitting.bfgs"))
 steps, step = [], bfgs.step
 bfgs.converged, bfgs.step = False, lambda *arguments: steps.append(1) or step(*arguments)

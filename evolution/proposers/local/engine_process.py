@@ -12,8 +12,8 @@ from evolution.proposers.base import ServerDown
 from evolution.proposers.language_model import Completion
 from evolution.proposers.local.engine import Engine
 from evolution.proposers.local.gpus import VISIBLE, own_gpus
+from ke import interrupts
 from ke.errors import InputError
-from ke.training import interrupts
 from ke.training.processes import end_with
 
 _DISTRIBUTED_ENV = (

@@ -28,8 +28,6 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def run(flags: argparse.Namespace) -> None:
-    if flags.jobs is not None and flags.jobs < 1:
-        raise InputError(f"--jobs must be at least 1, not {flags.jobs}")
     if flags.datasets and not flags.datasets.is_dir():
         raise InputError(f"--datasets: there is no folder {flags.datasets}")
     datasets = flags.datasets or Path("data")
@@ -37,15 +35,12 @@ def run(flags: argparse.Namespace) -> None:
     benchmarks, tasks, seeds = (list(dict.fromkeys(chosen)) for chosen in choices)
     planned = plan(_chosen(read_budget(flags.budget), flags), benchmarks, tasks, seeds, datasets)
 
-    import loky
-
     from ke.cli.reproduce.reproduction import reproduce
     from ke.cli.reproduce.runner import Runner
 
-    cores = loky.cpu_count(only_physical_cores=True)
-    at_once = flags.jobs or (1 if flags.proposer == "vllm" else min(cores, 16))  # an engine takes an entire GPU
+    at_once = 1 if flags.proposer == "vllm" and flags.jobs is None else flags.jobs  # an engine takes an entire GPU
     out = flags.out or Path("runs", f"reproduce-{Path(flags.budget).stem}")
-    reproduce(planned, Runner(out, at_once, cores), datasets)
+    reproduce(planned, Runner.on_this_machine(out, at_once), datasets)
 
 
 def _chosen(budget: Budget, flags: argparse.Namespace) -> Budget:

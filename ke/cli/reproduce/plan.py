@@ -8,7 +8,7 @@ import yaml
 
 from ke.cli.reproduce.budget import Budget
 from ke.cli.short_forms import shipped
-from ke.training.rows import PLAIN, TEXTBOOK_ROWS
+from ke.selection.rows import PLAIN, TEXTBOOK_ROWS
 
 DOPPLER = ("doppler_toy", "doppler_close", "doppler_const_v", "doppler_const_a", "doppler_free")
 REAL = {"mot": "MOT20", "nclt": "NCLT"}  # with their folders

@@ -1,8 +1,6 @@
 """A reproduction from its plan to its report."""
 
 import json
-import signal
-import sys
 from pathlib import Path
 
 from ke.cli.reproduce import processes
@@ -24,22 +22,13 @@ def reproduce(plan: Plan, runner: Runner, datasets: Path) -> None:
         raise InputError(" ".join(lacking) or "no cell has that benchmark, task and method")
     print(*lacking, sep="\n", end="\n" * bool(lacking))
     processes.preload({class_of(job.method).rpartition(".")[0] for job in plan.jobs})
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
+    with runner.stoppable():
         runner.run(plan.jobs)
         _time(runner, [job.name for job in plan.timed if runner.finished(job)])
-    except KeyboardInterrupt:
-        print("Stopped. The same command goes on from here.", file=sys.stderr)
-        raise SystemExit(130) from None
-    finally:
-        signal.signal(signal.SIGTERM, handler)
     if any(runner.finished(job) for job in plan.jobs):
         _report(runner.out)
     print(*lacking, sep="\n", end="\n" * bool(lacking))
-    if runner.failures:
-        for name, cause in runner.failures.items():
-            print(f"error: {name} failed: {cause} (see its log.txt)", file=sys.stderr)
-        raise SystemExit(1)
+    runner.end_if_failed()
 
 
 def _time(runner: Runner, runs: list[str]) -> None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 
 from ke.data.logs.checks import check_columns, marks_of_no_value, mixed_tracks, poor_model
 from ke.data.logs.geodetic import in_metres
@@ -19,10 +20,12 @@ from ke.data.logs.steps import cut_at_pauses, median_step, on_grid
 from ke.errors import InputError
 from ke.filters.model import defined_functions
 from ke.filters.system import Scoring, System
+from ke.filters.tracks import Tracks
 from ke.filters.without_truth import for_likelihood
 
 _PLAIN_STEPS = 1e-3, 100  # beyond these, variances of positions and of rates are too many digits apart to fit
 _LITTLE, _ENOUGH = 0.08, 300  # truth on less than this share of the rows, and on fewer, is too little by itself
+_LONG_PIECE = 10_000  # measurements. Few filters remember further back, and pieces of a recording run in parallel
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Prepared:
     system: System
     per_step: bool  # whether rates count in steps, and not in the log's unit of time
     note: str
+    from_start: dict[str, Tracks]  # as in `Splits`
 
 
 def prepare(log: Log, needs_truth: bool = False) -> Prepared:
@@ -66,8 +70,8 @@ def prepare(log: Log, needs_truth: bool = False) -> Prepared:
     if not len(rows):
         scored = "a measurement" if system.by_likelihood else "a true position"
         raise InputError(f"{log.name} has no track with every channel and input known and {scored} after its first row")
-    rows, how = split(log, rows)
-    rows = rows.started()
+    uncut, (rows, how) = rows.first, split(log, rows)
+    recordings, rows = replace(rows, first=uncut).started(), rows.started()
     rows = rows[rows.count(_scored(rows, space))[1] > 0]
     splits = [rows[rows.split == index] for index in range(3)]
     for name, part in zip(SPLITS, splits, strict=True):
@@ -82,8 +86,6 @@ def prepare(log: Log, needs_truth: bool = False) -> Prepared:
     sizes = [f"{name} {part.first.sum()} ({len(part)} rows)" for name, part in zip(SPLITS, splits, strict=True)]
     note = [f"{len(log.labels)} track{'s' * (len(log.labels) > 1)}, split {how}.", f"Tracks in {', '.join(sizes)}."]
     pieces = in_pieces(splits[0]) if firsts is None else splits[0].cut(firsts)
-    if pieces.first.sum() > splits[0].first.sum():
-        note.append(f"Train is cut into {pieces.first.sum()} pieces.")
     if dropped := len(log.rows) - (rows.cell >= 0).sum():
         lost = [log.labels[i] for i in np.setdiff1d(log.rows.label[log.rows.first], rows.label[rows.first])]
         tracks = f", with all of the track{'s' * (len(lost) > 1)} {listed(lost, 3)}" * bool(lost)
@@ -96,9 +98,25 @@ def prepare(log: Log, needs_truth: bool = False) -> Prepared:
     note += _about_the_model(log, rows, space, system, per_step)
     if system.model or system.inputs:
         system = replace(system, example=(*splits[0].measurements[0].tolist(), *splits[0].inputs[0].tolist()))
-    splits = [replace(part, dt=np.where(part.first, step, part.dt)) for part in (pieces, *splits[1:])]
+    whole = in_pieces(splits[0], _LONG_PIECE)
+    whole, *splits = (replace(part, dt=np.where(part.first, step, part.dt)) for part in (whole, pieces, *splits[1:]))
+    from_start = _from_start(recordings, truth, space, system)
+    if pieces.first.sum() > whole.first.sum():
+        from_start["train"] = whole.as_tracks()
     text = " ".join(note + about_origin + remarks).replace(" Warning: ", "\nWarning: ")
-    return Prepared(splits, space, system, per_step, text)
+    return Prepared(splits, space, system, per_step, text, from_start)
+
+
+def _from_start(recordings: Rows, truth: np.ndarray, space: StateSpace, system: System) -> dict[str, Tracks]:
+    """Validation and test with the rows that come before them, if any do. Those rows keep no truth."""
+    found = {}
+    for index, name in list(enumerate(SPLITS))[1:]:
+        own = recordings.split == index
+        if (own & ~np.roll(own, 1) & ~recordings.first).any():
+            dt = np.where(recordings.first, system.dt, recordings.dt)
+            rows = replace(recordings, dt=dt, truth=truth[np.where(own, recordings.cell, -1)])
+            found[name] = _with_states(rows, space, system).as_tracks().counting(torch.from_numpy(own).nonzero()[:, 0])
+    return found
 
 
 def _floating(log: Log, train: Rows, system: System) -> tuple[tuple[int, ...], list[str]]:

@@ -9,8 +9,7 @@ from ke.data.logs.regression import robust_fit, spread
 from ke.data.logs.rows import Rows
 from ke.data.logs.sensor import FEWEST, Sensor, figures
 from ke.data.logs.state_space import StateSpace
-from ke.filters.dataset import Dataset
-from ke.filters.held_out import bounded
+from ke.filters.dataset import ENOUGH_ROWS, Dataset
 from ke.filters.shares import OUTAGE, WILD, outage_share, time_unmeasured, wild_share
 from ke.filters.system import System
 from ke.filters.tracks import Tracks
@@ -19,7 +18,7 @@ from ke.filters.tracks import Tracks
 def sensor_faults(log: Log, splits: list[Rows], space: StateSpace, system: System) -> list[str]:
     """From splits other than test. A fault that would explain the later ones is given alone."""
     tracks = Tracks.joined(*(rows.as_tracks() for rows in splits))
-    sensor = Sensor(log, space, bounded(Dataset(system.facing(tracks), "se", tracks)))
+    sensor = Sensor(log, space, Dataset(system.facing(tracks), "se", tracks).sample(ENOUGH_ROWS))
     with np.errstate(all="ignore"):
         frame = other_frame(sensor)
         faults = frame + _undeclared_angles(sensor, paired=not frame) or _held_values(sensor)

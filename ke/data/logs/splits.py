@@ -53,11 +53,14 @@ def _divide(rows: Rows, shares: list[float]) -> tuple[np.ndarray, str]:
     return np.searchsorted(shares, (so_far - 0.5) / np.maximum(total, 1)), "time"
 
 
-def in_pieces(rows: Rows) -> Rows:
-    """Cuts long training tracks up, since P0 is estimated from track starts and engines run tracks in parallel."""
+def in_pieces(rows: Rows, length: int | None = None) -> Rows:
+    """Cuts long training tracks up, since P0 is estimated from track starts and engines run tracks in parallel.
+
+    Each piece has at least `length` measurements. By default they are short enough that there are many.
+    """
     complete = rows.paired & ~np.isnan(rows.measurements).any(axis=1)
     so_far, total = rows.count(complete)
-    length = min(max(_USUAL_PIECE, complete.sum() // _MOST_PIECES), complete.sum() // _FEWEST_PIECES)
+    length = length or min(max(_USUAL_PIECE, complete.sum() // _MOST_PIECES), complete.sum() // _FEWEST_PIECES)
     pieces = np.maximum(total // max(length, _SHORTEST_PIECE), 1)
     piece = np.maximum(so_far - 1, 0) * pieces // np.maximum(total, 1)
     return rows.cut(np.diff(piece, prepend=0) > 0)

@@ -56,13 +56,14 @@ class Factors(nn.Module):
         constants = torch.where(self.constants == 0, moves, self.constants * moves.exp())
         return Parameters(Q, R, P0, model), constants / (1 + (constants.abs() - self.constants.abs()) / self.ceilings)
 
-    def directions(self, levels: Tensor | None) -> Tensor:
-        """Columns that span the moves of `vector`: the constants, and one for the variances that share a level.
+    @property
+    def growth_of_constants(self) -> Tensor:
+        """The log of each constant's factor. One that starts at zero has no scale, so it counts as unmoved."""
+        return self.vector.split(self._counts)[2] * (self.constants != 0)
 
-        `levels` numbers the variances of Q, R and P0. Without them everything moves, correlations too.
-        """
-        unit, (variances, correlations, *_) = torch.diag(torch.ones_like(self.vector)), self._counts
+    def directions(self, levels: Tensor | None) -> Tensor:
+        """Columns that span the moves of `vector`: all of them, or one for the variances that share each level."""
+        unit = torch.diag(torch.ones_like(self.vector))
         if levels is None:
             return unit
-        shared = [unit[:, :variances][:, levels == level].sum(1, keepdim=True) for level in levels.unique()]
-        return torch.cat([*shared, unit[:, variances + correlations :]], 1)
+        return torch.stack([unit[:, : len(levels)][:, levels == level].sum(1) for level in levels.unique()], 1)

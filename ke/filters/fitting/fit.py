@@ -1,22 +1,40 @@
 """Fitting any filter: its constants together with Q, R and P0."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ke import interrupts
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.bfgs import BFGS
-from ke.filters.fitting.capacity import Capacity, levels
 from ke.filters.fitting.factors import Factors
+from ke.filters.fitting.prior import Prior, strength
 from ke.filters.noise import is_regular, positive_definite
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
+from ke.filters.units import BLOCKS_OF_TIME, Units
 
 _DAMPING = 0.05  # the curvature assumed for a parameter that the tracks say nothing about
 _MOST_INDEPENDENT = 100
 _STEEPEST = 10  # a track's slope in the logarithm of its error counts up to this, or this many times the median
 _TINY = 1e-300
+
+Ends = Callable[[list[float], int], bool]  # from the log RMSE at each iteration and the passes so far
+
+
+class Point(NamedTuple):
+    parameters: Parameters
+    constants: Tensor  # the filter's own
+
+
+class Effort(NamedTuple):
+    """A fit ends when `patience` iterations together gain less than `tolerance`, which is a share of the error."""
+
+    iterations: int
+    tolerance: float
+    patience: int
 
 
 def log_rmse(runner: Runner, dataset: Dataset, factors: Factors) -> Tensor:
@@ -27,26 +45,27 @@ def log_rmse(runner: Runner, dataset: Dataset, factors: Factors) -> Tensor:
 def fit(
     runner: Runner,
     dataset: Dataset,
-    parameters: Parameters,
-    constants: Tensor,
-    iterations: int,
-    tolerance: float,
-    patience: int,
-    capacity: Capacity = Capacity.FULL,
-    ends: Callable[[list[float], int], bool] | None = None,
-    keeps_model: bool = False,
-) -> tuple[Parameters, Tensor]:
-    """Raises Refused if the filter fails at its start. `ends` may stop it, from the losses and the passes so far."""
-    if not is_regular(parameters):
-        parameters = positive_definite(parameters, dataset.system)
+    start: Point,
+    effort: Effort,
+    prior: Prior | None = None,
+    ends: Ends | None = None,
+    levels: Tensor | None = None,
+) -> Point:
+    """Raises Refused if the filter fails at its start.
+
+    `ends` may stop it early. With `levels`, which numbers the
+    variances of Q, R and P0, those with one number are scaled together and nothing else is fitted.
+    """
+    if not is_regular(start.parameters):
+        start = start._replace(parameters=positive_definite(start.parameters, dataset.system))
     with torch.inference_mode(False), torch.enable_grad():
-        factors = Factors(parameters, dataset.system, constants, runner.ceilings)
-        optimizer, loss = BFGS(factors.vector, tolerance, patience), _Loss(runner, dataset, factors)
-        directions = factors.directions(levels(capacity, dataset))  # those of the model come last
-        loss.start(optimizer, directions[:, : directions.shape[1] - keeps_model * len(parameters.model)])
-        _descend(optimizer, loss, iterations, ends)
+        factors = Factors(start.parameters, dataset.system, start.constants, runner.ceilings)
+        optimizer = BFGS(factors.vector, effort.tolerance, effort.patience)
+        loss = _Loss(runner, dataset, factors, prior)
+        loss.start(optimizer, factors.directions(levels))
+        _descend(optimizer, loss, effort.iterations, ends)
         parameters, constants = factors()
-    return parameters.detach(), constants.detach()
+    return Point(parameters.detach(), constants.detach())
 
 
 def score_test(
@@ -72,12 +91,13 @@ def descend(optimizer: BFGS, runner: Runner, dataset: Dataset, factors: Factors,
     _descend(optimizer, _Loss(runner, dataset, factors), iterations)
 
 
-def _descend(
-    optimizer: BFGS, loss: "_Loss", iterations: int, ends: Callable[[list[float], int], bool] | None = None
-) -> None:
+def _descend(optimizer: BFGS, loss: "_Loss", iterations: int, ends: Ends | None = None) -> None:
+    errors = [loss.log_rmse]
     for _ in range(iterations):
+        interrupts.check()
         optimizer.step(loss)
-        if optimizer.converged or (ends and ends(optimizer.losses, loss.passes)):
+        errors.append(loss.log_rmse)
+        if optimizer.converged or (ends and ends(errors, loss.passes)):
             break
 
 
@@ -86,47 +106,71 @@ class _Loss:
     then drown all others. So where the engine gives each track's gradient, the steepest are cut down.
     """
 
-    def __init__(self, runner: Runner, dataset: Dataset, factors: Factors) -> None:
-        self._runner, self._dataset, self._factors = runner, dataset, factors
+    def __init__(self, runner: Runner, dataset: Dataset, factors: Factors, prior: Prior | None = None) -> None:
+        self._runner, self._dataset, self._factors, self._prior = runner, dataset, factors, prior
+        self._pull = 0.0  # the prior's λ, which `start` measures
         self.passes = 0
+        self.log_rmse = torch.inf  # of the latest pass, without the prior's part
         self._scales: Tensor | None = None  # how far each value moves with the vector
 
     def __call__(self) -> Tensor:
-        vector, self.passes = self._factors.vector, self.passes + 1
-        if self._scales is not None and (found := self._by_track()):
+        vector, point, self.passes = self._factors.vector, Point(*self._factors()), self.passes + 1
+        penalty = self._distance(point).square().sum() / 2
+        if self._scales is not None and (found := self._by_track(point)):
             values, errors, gradients = found
-            (vector.grad,) = torch.autograd.grad(values, vector, self._cut(errors, gradients).sum(0))
-            return self._of(errors)
-        loss = log_rmse(self._runner, self._dataset, self._factors)
-        vector.grad = torch.autograd.grad(loss, vector)[0] if loss.requires_grad else torch.zeros_like(vector)
-        return loss
+            error, linearized = self._of(errors), values @ self._cut(errors, gradients).sum(0)
+        else:
+            error = linearized = (self._runner.mean_squared_error(self._dataset, *point) + _TINY).log() / 2
+        (vector.grad,) = torch.autograd.grad(linearized + penalty, vector)
+        self.log_rmse = error.item()
+        return error + penalty
 
     def start(self, optimizer: BFGS, directions: Tensor) -> None:
         """BFGS never leaves the directions that its first inverse Hessian spans.
 
         The spread of the tracks' gradients estimates the Hessian, which saves about two iterations in three.
         """
-        if found := self._by_track():
-            values, errors, gradients = found
-            basis = torch.eye(len(values), dtype=values.dtype, device=values.device)
-            (jacobian,) = torch.autograd.grad(values, self._factors.vector, basis, is_grads_batched=True)
-            self._scales = jacobian.norm(dim=1)
+        vector, point = self._factors.vector, Point(*self._factors())
+        found = self._by_track(point)
+        if self._prior:
+            self._pull = strength(self._dataset, self._losses(point, found[1] if found else None))
+        if found:
+            (values, errors, gradients), distance = found, self._distance(point)
+            both = torch.cat([values, distance])
+            basis = torch.eye(len(both), dtype=both.dtype, device=both.device)
+            jacobians = torch.autograd.grad(both, vector, basis, is_grads_batched=True)[0]
+            jacobian, of_prior = jacobians.split([len(values), len(distance)])
+            self._scales, self.log_rmse = jacobian.norm(dim=1), self._of(errors).item()
             gradients, shares = self._cut(errors, gradients) @ jacobian, errors / (errors.sum() + _TINY)
             # As in Gauss-Newton, if a track held that many independent errors.
-            independent, slopes = min(len(self._dataset.rows) / len(errors), _MOST_INDEPENDENT), gradients @ directions
-            hessian = independent * (slopes / shares.clamp(min=1e-9)[:, None]).T @ slopes
-            damping = _DAMPING * torch.eye(len(hessian), device=hessian.device)
-            inverse = directions @ torch.linalg.inv_ex(hessian + damping)[0] @ directions.T
+            independent = min(len(self._dataset.rows) / len(errors), _MOST_INDEPENDENT)
+            hessian = independent * (gradients / shares.clamp(min=1e-9)[:, None]).T @ gradients + of_prior.T @ of_prior
+            damping = _DAMPING * torch.eye(directions.shape[1], device=hessian.device)
+            inverse = directions @ torch.linalg.inv_ex(directions.T @ hessian @ directions + damping)[0] @ directions.T
             if inverse.isfinite().all():
-                return optimizer.start(self._of(errors).item(), gradients.sum(0), inverse)
+                loss = self.log_rmse + distance.square().sum().item() / 2
+                return optimizer.start(loss, gradients.sum(0) + distance.detach() @ of_prior, inverse)
         optimizer.allowed = directions @ directions.T
 
-    def _by_track(self) -> tuple[Tensor, Tensor, Tensor] | None:
+    def _losses(self, point: Point, by_track: Tensor | None) -> Tensor:
+        """At each scored row. Where no unit divides a track, its mean will do for each, and saves a pass."""
+        dataset = self._dataset
+        if by_track is None or dataset.system.by_likelihood or Units.of(dataset).name == BLOCKS_OF_TIME:
+            return self._runner.losses(dataset, *point)
+        track = dataset.tracks.track_of_row[dataset.rows]
+        return by_track.cpu()[track] / track.bincount()[track]
+
+    def _distance(self, point: Point) -> Tensor:
+        """Half its square is the prior's part of the loss."""
+        if self._prior is None:
+            return self._factors.vector[:0]
+        return self._pull**0.5 * self._prior.distance(point.parameters, self._factors)
+
+    def _by_track(self, point: Point) -> tuple[Tensor, Tensor, Tensor] | None:
         """The values that the filter reads, each track's squared errors, and its share of the loss's gradient."""
-        parameters, constants = self._factors()
-        if not (found := self._runner.by_track(self._dataset, parameters, constants)):
+        if not (found := self._runner.by_track(self._dataset, *point)):
             return None
-        values = torch.cat([*(part.flatten() for part in parameters), constants])
+        values = torch.cat([*(part.flatten() for part in point.parameters), point.constants])
         return values, found[0], found[1] / (2 * (found[0].sum() + _TINY))
 
     def _cut(self, errors: Tensor, gradients: Tensor) -> Tensor:

@@ -147,7 +147,7 @@ def numbers(value):
 # The stand-in is slow, and further iterations or rows run no other code.
 @patch.object(BFGS, "converged", property(lambda optimizer: len(optimizer.losses) > 1))
 @patch.multiple("evolution.scenarios", _LONG=20, _SHORT=10)
-@patch("ke.filters.held_out._FOLDS", 2)
+@patch("ke.selection.held_out._FOLDS", 2)
 def both(folder, make, data, tolerance=1e-6):
     """The module after a fit and a test with the device, which gave what the CPU gives."""
     expected = rows_of(trainer_in(folder / "cpu"), make(), data())
@@ -187,7 +187,7 @@ def test_ordinary_methods_run_on_the_cpu(kind, tmp_path):
 @pytest.mark.slow
 @with_device
 def test_a_wide_split_is_fitted_on_the_device_and_its_sample_on_the_cpu(tmp_path):
-    with patch("ke.engines.choice.WIDE", 40), patch("ke.filters.held_out._MOST_STEPS", 1200):
+    with patch("ke.engines.choice.WIDE", 40), patch("ke.training.module.ENOUGH_ROWS", 1200):
         module = both(tmp_path, OKF, lambda: Lidar(train_tracks=80, validation_tracks=4, test_tracks=4), 1e-3)
         assert RAN["index_copy_"] and module.held_out.train.sequences.device.type == "cpu"
 

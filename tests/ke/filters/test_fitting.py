@@ -11,7 +11,7 @@ from ke.errors import Refused
 from ke.filters.dataset import Dataset
 from ke.filters.fitting.bfgs import BFGS
 from ke.filters.fitting.factors import Factors
-from ke.filters.fitting.fit import fit
+from ke.filters.fitting.fit import Effort, Point, fit
 from ke.filters.noise import least_squares
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
@@ -25,7 +25,7 @@ def fitted(source, system, tracks, engine="auto", iterations=100):
     runner = Runner(source, dataset, engine=engine, free=True)
     numbers = runner.numbers
     start = torch.tensor([number.value for number in numbers], dtype=torch.float64)
-    noise, constants = fit(runner, dataset, least_squares(system, tracks), start, iterations, 1e-7, 5)
+    noise, constants = fit(runner, dataset, Point(least_squares(system, tracks), start), Effort(iterations, 1e-7, 5))
     error = runner.mean_squared_error(dataset, noise, constants).sqrt().item()
     return with_numbers(source, numbers, constants.tolist()), noise, constants, error
 

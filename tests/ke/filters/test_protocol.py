@@ -10,8 +10,9 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.live import Filter
-from ke.filters.metrics import compare, summarize, units_of
+from ke.filters.metrics import compare, summarize
 from ke.filters.noise import least_squares
+from ke.filters.units import Units
 from tests import oracle
 from tests.problems import kalman_with, ragged
 
@@ -93,7 +94,7 @@ def test_obs_is_the_latest_measurement_and_steps_without_truth_do_not_count(task
 
 
 def test_the_standard_error_is_the_spread_over_repeated_draws_of_tracks():
-    rng, groups = np.random.default_rng(0), torch.arange(100).repeat_interleave(20)
+    rng, groups = np.random.default_rng(0), Units("tracks", torch.arange(100).repeat_interleave(20))
     draws = [torch.from_numpy((np.repeat(rng.normal(size=100), 20) + rng.normal(size=2000)) ** 2) for _ in range(400)]
     rows = [summarize(errors, groups) for errors in draws]
     assert np.mean([row["stderr"] for row in rows]) == pytest.approx(np.std([row["rmse"] for row in rows]), rel=0.1)
@@ -103,15 +104,9 @@ def test_z_is_the_paired_test_over_tracks():
     rng = np.random.default_rng(0)
     ours, theirs = torch.from_numpy(rng.random((2, 50, 4)) + np.array([0, 0.1])[:, None, None])
     gaps = (theirs - ours).mean(1)
-    result = compare(ours.flatten(), theirs.flatten(), torch.arange(50).repeat_interleave(4))
+    result = compare(ours.flatten(), theirs.flatten(), Units("tracks", torch.arange(50).repeat_interleave(4)))
     assert result["z"] == pytest.approx((gaps.mean() / gaps.std()).item() * 50**0.5)
     assert result["gain"] == pytest.approx(1 - (ours.mean() / theirs.mean()).item() ** 0.5)
-
-
-def test_few_tracks_are_cut_into_blocks_of_time():
-    track = (np.zeros((1001, 2)), np.zeros((1001, 1)))
-    groups = units_of(Dataset(System.constant_velocity(1), "se", Tracks.from_arrays([track, track])))
-    assert groups.tolist() == np.repeat(np.arange(20), 100).tolist()
 
 
 @pytest.mark.parametrize("task", ["se", "nsp"])

@@ -17,7 +17,6 @@ from ke.filters.calibration import calibrated
 from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.forecasts import Forecasts
-from ke.filters.held_out import gain_over
 from ke.filters.kalman import KALMAN_STEP
 from ke.filters.metrics import consistency
 from ke.filters.parameters import Parameters
@@ -77,11 +76,6 @@ def test_the_tracks_gradients_add_up_to_that_of_the_squared_score():
     errors, gradients = fitted.runner(data, "fused").by_track(data, fitted.parameters)
     assert errors.sum().item() == pytest.approx(square.item() * len(data.rows))
     torch.testing.assert_close(gradients.sum(0)[16:20], torch.autograd.grad(square, R)[0].flatten() * len(data.rows))
-
-
-def test_a_gain_in_logs_is_that_of_the_score():
-    steps = np.array([10, 200, 35])
-    assert gain_over(steps * np.log(0.4), steps * np.log(0.5), steps) == pytest.approx((0.2, 0.2, 0.2))
 
 
 @pytest.mark.parametrize("outliers", [0, 0.02])

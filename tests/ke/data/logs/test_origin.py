@@ -8,9 +8,8 @@ from evolution.evaluator import Evaluator, Terms
 from ke.data.custom import Custom
 from ke.data.lidar import Lidar
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.capacity import Capacity
-from ke.filters.held_out import HeldOut
 from ke.filters.noise import least_squares
+from ke.selection.held_out import HeldOut
 from tests.own_logs import of_table, simulated
 from tests.problems import kalman_with
 
@@ -53,7 +52,7 @@ def test_a_candidate_that_uses_an_arbitrary_origin_is_refused(line, offset):
         Dataset(benchmark.system, "se", benchmark.splits.train),
         least_squares(benchmark.system, benchmark.splits.train),
     )
-    evaluator, terms = Evaluator(HeldOut(dataset, dataset), 0, "auto", 0), Terms(noise, Capacity.FULL)
+    evaluator, terms = Evaluator(HeldOut(dataset, dataset), 0, "auto", 0), Terms(noise)
     assert evaluator.assess(kalman_with("R = R + np.outer(z - H @ x, z - H @ x)"), terms).candidate
     with pytest.raises(ke.Refused, match="where the origin is"):
         evaluator.assess(kalman_with(line if offset.any() else line.replace("0.99999999", "0.999")), terms)

@@ -1,0 +1,1 @@
+"""Which filter to ship, and what may be claimed for it."""
