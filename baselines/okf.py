@@ -25,10 +25,11 @@ from ke.filters.unfiltered import can_go_unfiltered, unfiltered
 from ke.interrupts import Interrupted
 from ke.selection.choice import recommendation
 from ke.selection.held_out import HeldOut
-from ke.training.module import FilterModule
+from ke.training.module import FilterModule, is_last_epoch
 
 # Converged: the last 20 iterations together took less than a thousandth of a percent off the RMSE.
 CONVERGED = Effort(iterations=500, tolerance=1e-5, patience=20)
+_IN_A_FOLD = 120  # iterations of it. A fit that learns its tracks by heart has shown that by then
 _SAME = 0.005  # with plenty of data, the published fit is `okf` unless its error is this share above that of ours
 
 
@@ -74,7 +75,7 @@ class OKF(FilterModule):
     def _fit_others(self) -> None:
         self._rows = KalmanRows(Tuner(self.filters["kf"], self.held_out, self.engine))
         if not self.recommendation:  # so that a run which is stopped early has a fitted filter
-            enter(self, self._rows.rows)
+            self._enter(self._rows.rows)
 
     def training_step(self, tracks: Tracks) -> Tensor:
         """Every rank runs the entire split and takes rank 0's loss, so that their line searches stay in step."""
@@ -95,13 +96,19 @@ class OKF(FilterModule):
         super().calibrate()
 
     def _choose(self) -> None:
-        """Takes the published fit as it stands. That costs several passes, so it is done only when it shows."""
-        if not self._moved:
+        """Takes the published fit as it stands. That is done only when it shows, since it costs several passes.
+
+        With scarce data it costs several fits and does not change `okf`, so it waits for the last epoch.
+        """
+        if not self._moved or (self.held_out.scarce and not is_last_epoch(self.trainer)):
             return
         try:
             self._moved, rows = False, self._rows.beside(self.factors()[0].detach())
         except Interrupted:  # the run is saved as it was last judged, and does this when it goes on
             return
+        self._enter(rows)
+
+    def _enter(self, rows: dict[str, Tuned]) -> None:
         if "okf_full" not in rows:
             self.filters.pop("okf_full", None)
         enter(self, rows)
@@ -127,7 +134,9 @@ class KalmanRows:
 
     def __init__(self, tuner: Tuner) -> None:
         self._tuner, kf, held_out = tuner, tuner.kf, tuner.held_out
-        self._published = functools.cache(lambda data: _published(tuner.kalman, data, tuner.noise_of_kf(data))[0])
+        self._published = functools.cache(
+            lambda data: _published(tuner.kalman, data, tuner.noise_of_kf(data), _IN_A_FOLD)[0]
+        )
         self.rows: dict[str, Tuned] = {}
         if can_go_unfiltered(kf.system):
             self.rows["obs"] = Tuned(unfiltered(kf), held_out.errors(_unfiltered, lambda _: _unfiltered))
@@ -149,12 +158,12 @@ def _unfiltered(data: Dataset) -> Tensor:
     return data.squared_errors(data.latest_measurements())
 
 
-def _published(runner: Runner, data: Dataset, noise: Parameters) -> tuple[Parameters, list[float]]:
+def _published(runner: Runner, data: Dataset, noise: Parameters, iterations: int) -> tuple[Parameters, list[float]]:
     """What the module above arrives at, and its RMSE at each iteration."""
     factors = _start(noise.to(data.tracks.states.device), data.system)
     optimizer = BFGS(factors.vector, CONVERGED.tolerance, CONVERGED.patience)
     with torch.inference_mode(False), torch.enable_grad():
-        descend(optimizer, runner, data, factors, CONVERGED.iterations)
+        descend(optimizer, runner, data, factors, iterations)
     return factors()[0].detach(), [math.exp(loss) for loss in optimizer.losses]
 
 
@@ -165,7 +174,7 @@ class Converged(NamedTuple):
 
 def converged_okf(kf: Fitted, train: Dataset, held_out: HeldOut, engine: EngineName) -> Converged:
     """The rows of a finished run of OKF, for use inside another method's run."""
-    published, curve = _published(kf.runner(train, engine), train, kf.parameters)
+    published, curve = _published(kf.runner(train, engine), train, kf.parameters, CONVERGED.iterations)
     return Converged(KalmanRows(Tuner(kf, held_out, engine)).beside(published), curve)
 
 

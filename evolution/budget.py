@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from lightning import Trainer
 from lightning.pytorch.callbacks import Timer
 
 from evolution.counters import Counters
@@ -26,11 +25,3 @@ class Budget:
 def is_out_of_time(trainer: Any) -> bool:
     """Whether Lightning's timer will stop the run after this step."""
     return any((timer.time_remaining() or 0) < 0 for timer in trainer.callbacks if isinstance(timer, Timer))
-
-
-def is_last_cycle(trainer: Trainer) -> bool:
-    return (
-        trainer.should_stop
-        or trainer.current_epoch + 1 == trainer.max_epochs
-        or trainer.global_step == trainer.max_steps
-    )

@@ -11,6 +11,7 @@ from evolution.syntax.program import outline_of
 from evolution.syntax.simplify import Departure, departures
 from evolution.syntax.tidy import renumbered, without_dead_code
 from evolution.workers import Workers
+from ke.errors import Refused
 from ke.filters.parameters import Parameters
 
 _ROUNDS = 2  # of pruning, since the fit after one may leave another part with nothing to do
@@ -33,12 +34,12 @@ class Polisher:
     def polish(self, best: Finalist) -> tuple[Finalist, list[dict[str, Any]]]:
         """The final filter, scored from its final text, and what removing each of its departures costs."""
         winner = self._finished(best, wide=True)
-        without = self._without(winner, departures(winner.candidate.source))
+        without = self._without(winner)
         for _ in range(_ROUNDS):
             if (pruned := self._pruned(winner, without)) is winner:
                 break
             winner = self._finished(pruned)
-            without = self._without(winner, departures(winner.candidate.source))
+            without = self._without(winner)
         # Algebra whose removal wrecks the filter is its own way to do the Kalman step, and no departure from it.
         bound = _CORE * max(self._start.validation_rmse, winner.candidate.validation_rmse)
         told = [(part, other) for part, other in without if other.candidate.validation_rmse < bound or part.is_tuned]
@@ -48,23 +49,28 @@ class Polisher:
         return replace(winner, candidate=named), costs
 
     def _pruned(self, winner: Finalist, without: list[Variant]) -> Finalist:
-        """Drops parts that do not pay, least useful first. Each is retested, as two may do one job."""
+        """Drops the parts that do not pay. If two of them do one job they cannot all go, and then they go in turn."""
         idle = [(part, variant) for part, variant in without if part.prunable and self._is_as_good(variant, winner)]
-        pruned = winner
-        for part, variant in sorted(idle, key=lambda pair: self._judge.pooled(pair[1].candidate)):
-            parts = departures(pruned.candidate.source)
-            same = [other for other in parts if outline_of(other.text) == outline_of(part.text)]
-            tried = [(part, variant)] if pruned is winner else self._without(pruned, same[:1])
-            if tried and self._is_as_good(tried[0][1], pruned):
-                pruned = tried[0][1]
+        if not idle:
+            return winner
+        (_, pruned), *others = sorted(idle, key=lambda pair: self._judge.pooled(pair[1].candidate))
+        parts = [part for part, _ in others]
+        for group in [parts] * (len(parts) > 1) + [[part] for part in parts]:
+            if (source := _stripped(pruned.candidate.source, group)) != pruned.candidate.source:
+                (variant,) = self._variants(pruned, [source])
+                if isinstance(variant, Finalist) and self._is_as_good(variant, pruned):
+                    pruned = variant
         return pruned
 
-    def _without(self, winner: Finalist, parts: list[Departure]) -> list[Variant]:
+    def _without(self, winner: Finalist) -> list[Variant]:
+        parts = departures(winner.candidate.source)
+        outcomes = self._variants(winner, [part.removed_from(winner.candidate.source) for part in parts])
+        return [(part, outcome) for part, outcome in zip(parts, outcomes, strict=True) if isinstance(outcome, Finalist)]
+
+    def _variants(self, winner: Finalist, sources: list[str]) -> list[Finalist | Refused]:
         own = winner.candidate
         goal = own.train_rmse if self._work(own) * len(departures(own.source)) < _VARIANTS_WORK else None
-        calls = [(part.removed_from(own.source), own, self._start.parameters, goal) for part in parts]
-        outcomes = zip(parts, self._workers.map(_refit, calls), strict=True)
-        return [(part, outcome) for part, outcome in outcomes if isinstance(outcome, Finalist)]
+        return self._workers.map(_refit, [(source, own, self._start.parameters, goal) for source in sources])
 
     def _finished(self, winner: Finalist, wide: bool = False) -> Finalist:
         """Refits and rounds. If that does worse, as when a long fit overfits, it skips the fit, then rounds less."""
@@ -91,6 +97,14 @@ class Polisher:
             return False
         simpler, whole = variant.candidate, winner.candidate
         return simpler.size < whole.size and self._judge.prefers(simpler, whole)
+
+
+def _stripped(source: str, parts: list[Departure]) -> str:
+    """Without those parts that it still has. They are matched without their numbers, which a fit may have changed."""
+    for part in parts:
+        same = [other for other in departures(source) if outline_of(other.text) == outline_of(part.text)]
+        source = same[0].removed_from(source) if same else source
+    return source
 
 
 def _refit(evaluator: Evaluator, source: str, whole: Candidate, start: Parameters, goal: float | None) -> Finalist:

@@ -4,7 +4,7 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from evolution.budget import is_last_cycle
+from ke.training.module import is_last_epoch
 
 
 class HeadStart(Callback):
@@ -19,5 +19,5 @@ class HeadStart(Callback):
             search.begin(trainer.current_epoch, iteration + 1)
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
-        if not is_last_cycle(trainer):
+        if not is_last_epoch(trainer):
             search.begin(trainer.current_epoch + 1, 0)

@@ -5,12 +5,12 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from evolution.budget import is_last_cycle
 from evolution.candidate import Candidate
 from evolution.evaluator import Evaluator, Finalist
 from evolution.polish import Polisher
 from evolution.population import front_of
 from ke.interrupts import Interrupted
+from ke.training.module import is_last_epoch
 from ke.training.progress import shows_progress
 
 _EXAMINED = 4  # candidates after each iteration. The fewer that validation chooses among, the less it flatters them
@@ -34,7 +34,7 @@ class WinnerSelection(Callback):
         search.adopt(search.judge.winner(self._finalists))
 
     def on_train_epoch_end(self, trainer: Trainer, search: Any) -> None:
-        if is_last_cycle(trainer):
+        if is_last_epoch(trainer):
             self._polish(search)
 
     def on_fit_end(self, trainer: Trainer, search: Any) -> None:

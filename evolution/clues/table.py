@@ -6,6 +6,7 @@ import numpy as np
 
 from ke.data.logs.regression import Fit, robust_fit
 from ke.filters.dataset import Dataset
+from ke.filters.units import clusters
 
 FEWEST, MOST_TERMS = 30, 3  # rows for a regression, and terms in it
 _WILD = 0.01
@@ -17,8 +18,7 @@ class Table:
     def __init__(self, dataset: Dataset) -> None:
         self.dataset, self.system, tracks = dataset, dataset.system, dataset.tracks
         self.x, self.u = tracks.states.cpu().numpy(), dataset.inputs.cpu().numpy()
-        self.time, track = tracks.time_of_row.numpy(), tracks.track_of_row.numpy()
-        self.blocks = track if track[-1] >= 10 else np.arange(len(track)) * 10 // len(track)
+        self.time, self.blocks = tracks.time_of_row.numpy(), clusters(tracks)
         self.varied = np.flatnonzero(np.ptp(self.u, axis=0) > 0).tolist()
         self.periods = self.system.input_periods or (0.0,) * self.system.k
         self.linear = [i for i in self.varied if not self.periods[i]]

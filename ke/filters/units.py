@@ -4,15 +4,17 @@ import functools
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ke.filters.dataset import Dataset
-from ke.filters.tracks import latest_rows
+from ke.filters.tracks import Tracks, latest_rows
 
 GROUPS, TRACKS, BLOCKS_OF_TIME = "groups", "tracks", "blocks of time"
 _FEWEST = 3  # groups or tracks; the spread of two says next to nothing
 _BLOCKS = 20  # of time, in a split that has fewer of both
+_FEWEST_CLUSTERS = 10
 _MOST = 1000  # units; beyond that they are pooled, which bounds the cost of the bootstrap
 
 
@@ -56,6 +58,12 @@ class Units:
             return None
         residuals = self.sums(values - values.mean()).tolist()
         return math.sqrt(len(self) / (len(self) - 1)) * math.hypot(*residuals) / len(values)
+
+
+def clusters(tracks: Tracks) -> np.ndarray:
+    """Units for a regression on a log's rows, scored or not. Its errors need more of them than a mean's do."""
+    track = tracks.track_of_row.numpy()
+    return track if len(tracks) > _FEWEST_CLUSTERS else np.arange(len(track)) * _FEWEST_CLUSTERS // len(track)
 
 
 def _blocks_of_time(dataset: Dataset, track: Tensor) -> Tensor:

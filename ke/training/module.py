@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning import LightningModule
+from lightning import LightningModule, Trainer
 from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
@@ -140,7 +140,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
     def rmse(self, name: str, dataset: Dataset) -> float:
         """Or the score, where truth is lacking."""
         if name in self.filters:
-            return dataset.level(self.filters[name].losses(dataset, self.engine).mean()).item()
+            return _error_of(self.filters[name], dataset, self.engine)
         return dataset.squared_errors(self.estimates(name, dataset).x).mean().sqrt().item()
 
     def calibrate(self) -> None:
@@ -240,6 +240,19 @@ class FilterModule(SafeLoading, Method, LightningModule):
         saved = part["method"], self.filters["kf"].task
         if saved != (self.method, self.task):
             raise InputError(f"the checkpoint is of {saved[0]} on {saved[1]}, not of {self.method} on {self.task}")
+
+
+def is_last_epoch(trainer: Trainer) -> bool:
+    return (
+        trainer.should_stop
+        or trainer.current_epoch + 1 == trainer.max_epochs
+        or trainer.global_step == trainer.max_steps
+    )
+
+
+@functools.lru_cache(maxsize=2)  # validation asks after every epoch, and the filter is often still the same
+def _error_of(fitted: Fitted, dataset: Dataset, engine: EngineName) -> float:
+    return dataset.level(fitted.losses(dataset, engine).mean()).item()
 
 
 def _on(device: torch.device, dataset: Dataset) -> Dataset:

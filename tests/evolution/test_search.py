@@ -60,7 +60,7 @@ def test_the_winner_beats_okf_and_its_score_is_that_of_its_final_text(run):
     benchmark = small_lidar()
     trainer.test(search, datamodule=benchmark, verbose=False)
     noise, text = search.filters["oke"].parameters, (folder / "best_filter.py").read_text()
-    assert list(search.test_rows) == ["obs", "kf", "okf", "oke"]
+    assert list(search.test_rows) == ["obs", "kf", "okf", "okf_full", "oke"]
     assert search.test_rows["oke"]["proposer"] == "symbolic"
     assert search.test_rows["oke"]["rmse"] == pytest.approx(
         oracle.rmse(text, benchmark.system, "se", noise, benchmark.splits.test)
@@ -179,7 +179,7 @@ def test_a_filter_that_fails_the_stress_tracks_cannot_win(tmp_path):
     assert "standing target" in search.verdict["failed_stress"][1]
     assert "standing target" in attempts(tmp_path)[0]["reason"]
     assert "attempt 1, by scripted: on a standing target" in search.story()
-    assert "No candidate clearly beat the plain filters" in search.story()
+    assert "No candidate beat the best row" in search.story()
 
 
 def test_the_winner_is_chosen_on_validation_and_an_overfitted_child_pays_in_fitness(tmp_path):
@@ -231,7 +231,7 @@ def test_what_does_not_pay_is_pruned_and_the_rest_is_priced(tmp_path):
 def test_ke_starts_from_least_squares_and_without_fitting_keeps_that_noise(tmp_path):
     search = Search("se", "least_squares", Scripted(kalman_with("R = 0.5 * R")), **SMALL, fit_iterations=0)
     rows = rows_of(trainer_in(tmp_path), search, small_lidar())
-    assert list(rows) == ["obs", "kf", "okf", "ke"]
+    assert list(rows) == ["obs", "kf", "okf", "okf_full", "ke"]
     assert search.population.best.source == kalman_with("R = 0.5 * R")
     assert torch.equal(search.population.best.parameters.Q, search.filters["kf"].parameters.Q)
     assert rows["ke"]["rmse"] == rows["okf"]["rmse"]  # which that candidate does not beat

@@ -10,6 +10,7 @@ from ke.data.logs.checks import measurement_errors
 from ke.data.logs.log import Log
 from ke.data.logs.state_space import StateSpace
 from ke.filters.dataset import Dataset
+from ke.filters.units import clusters
 
 FEWEST = 30  # rows with a measurement and its truth, for any check
 
@@ -38,9 +39,7 @@ class Sensor:
 
     @cached_property
     def blocks(self) -> np.ndarray:
-        """Each row's track, or its block of time where tracks are few."""
-        track = self.data.tracks.track_of_row.numpy()
-        return track if track[-1] >= 10 else np.arange(len(track)) * 10 // len(track)
+        return clusters(self.data.tracks)
 
     @cached_property
     def reads(self) -> dict[int, int]:

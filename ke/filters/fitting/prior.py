@@ -18,8 +18,9 @@ from ke.filters.units import Units
 
 # The prior's standard deviations. The first three are of the log of a variance: the part that it shares with its
 # whole matrix, the part that it shares with its block, and its own.
-MATRIX_SPREAD, BLOCK_SPREAD, VARIANCE_SPREAD = 4.0, 3.0, 0.7
-CORRELATION_SPREAD = 0.15
+MATRIX_SPREAD, BLOCK_SPREAD, VARIANCE_SPREAD = 4.0, 3.0, 0.35
+# Of all the correlations in a row of a matrix together, so that a large matrix is not freer for its size.
+CORRELATION_SPREAD = 0.1
 CONSTANT_SPREAD = 1.5  # of the log of a filter's constant, around the value that the fit began with
 MODEL_SPREAD = 1.0  # of a model's constant, as a share of its written value
 
@@ -71,6 +72,8 @@ class Prior:
         )
         self._whitening = torch.linalg.inv(torch.linalg.cholesky(covariance))
         self._pairs = tuple((self.matrices[:, None] == self.matrices).tril(-1).nonzero().T)
+        others = (self.matrices.bincount()[self.matrices] - 1).double()
+        self._correlation_spreads = CORRELATION_SPREAD / others[self._pairs[0]].sqrt()
         self._model_scales = torch.where(model == 0, 1.0, model.abs())
         self._origin = self._coordinates(self.centre)
 
@@ -84,4 +87,6 @@ class Prior:
         variances = joint.diagonal()
         correlations = joint[rows, columns] / (variances[rows] * variances[columns]).sqrt()
         model = ((parameters.model - self.centre.model) / self._model_scales).asinh()
-        return torch.cat([self._whitening @ variances.log(), correlations / CORRELATION_SPREAD, model / MODEL_SPREAD])
+        return torch.cat(
+            [self._whitening @ variances.log(), correlations / self._correlation_spreads, model / MODEL_SPREAD]
+        )

@@ -18,6 +18,7 @@ from ke.filters.runner import Runner
 _DECADES = (-8, -6, -4, -3, -2, -1, 1, 2, 3, 4, 6)  # by which the variances of a matrix or of a block are tried
 _WORTH_A_JUMP = 0.01  # of the error. A smaller gain is left to the gradient, which stays near a start that is good
 _TRIAL = Effort(iterations=8, tolerance=1e-3, patience=3)
+_RESTARTS = 2
 _SAMPLE = 12_000  # rows, which are enough to tell starts and decades apart
 
 
@@ -38,11 +39,19 @@ def fit_widely(
     points = [Point(noise, written) for noise in starts]
     best = min(points, key=partial(_cost, runner, sample, prior, 0.0))
     cost = partial(_cost, runner, sample, prior, strength(dataset, runner.losses(dataset, *best)))
-    groups = [prior.matrices == 0, *(prior.blocks == block for block in prior.blocks.unique())]
+    # R's blocks are left to the gradient: there may be dozens, and their residuals tell them within a decade.
+    blocks = prior.blocks[prior.matrices != 1].unique()
+    groups = [prior.matrices == 0, prior.matrices == 1, *(prior.blocks == block for block in blocks)]
     points = [_scanned(point, groups, cost) for point in points if point is best or math.isfinite(cost(point))]
     if len(points) > 1:
         points = [fit(runner, sample, point, _TRIAL, prior) for point in points]
-    return fit(runner, dataset, min(points, key=cost), effort, prior, ends)
+    best = fit(runner, dataset, min(points, key=cost), effort, prior, ends)
+    # A fit on a small log can end in a poor valley, or where its line search is stuck. Going on costs little there.
+    for _ in range(_RESTARTS if sample is dataset else 0):
+        last, best = best, fit(runner, dataset, _scanned(best, groups, cost), effort, prior, ends)
+        if cost(best) > cost(last) - _WORTH_A_JUMP:
+            return min(last, best, key=cost)
+    return best
 
 
 def at_best_level(runner: Runner, dataset: Dataset, prior: Prior, point: Point) -> Point:

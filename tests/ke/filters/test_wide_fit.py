@@ -37,8 +37,8 @@ def test_the_best_gain_is_found_from_a_start_that_is_decades_off(wrong):
     runner, noise = Runner(KALMAN_STEP["se"], data), least_squares(WALK, data.tracks)
     prior = Prior(noise._replace(Q=noise.Q * wrong), data)
     found = fit_widely(runner, data, prior, EFFORT, [prior.centre])
-    optimal = 9 * prior_variance / (prior_variance + 9)
-    assert runner.mean_squared_error(data, *found).item() == pytest.approx(optimal, rel=0.04)
+    settled = runner.carries(data, found.parameters, None, "P")["P"][-1] / found.parameters.R
+    assert settled.item() == pytest.approx(prior_variance / (prior_variance + 9), rel=0.1)  # P / R is the gain
 
 
 def test_the_pull_is_one_over_the_count_of_independent_errors():

@@ -85,7 +85,7 @@ def flipped():
 BAD = {
     "pickle": (lambda: edited("extra", Pickled()), "not a checkpoint of tensors and plain values"),
     "source": (lambda: edited(f"{KEY}/filters/oke/source", OPENS_A_FILE), "`open` is not allowed"),
-    "newer": (lambda: edited(KEY, {"format": 6}), "format 6, and this version reads up to 5"),
+    "newer": (lambda: edited(KEY, {"format": 7}), "format 7, and this version reads up to 6"),
     "cut": (lambda: Path("x.ckpt").write_bytes(KEPT.read_bytes()[:-200]), "x.ckpt is damaged"),
     "flipped": (lambda: Path("x.ckpt").write_bytes(flipped()), "x.ckpt is damaged"),
 }

@@ -138,9 +138,9 @@ def test_a_wrong_constant_is_fitted_and_shown_and_the_checkpoint_needs_no_file(c
     flags = "--benchmark custom --data.path log.csv --data.problem given/problem.yaml --trainer.logger false"
     main(f"fit --method okf --task se {flags} --trainer.max_epochs 2 --out run".split())
     rows = json.loads(Path("run/results.json").read_text())["rows"]
-    drag = rows["okf"]["model_constants"][0]
+    drag, full = (rows[name]["model_constants"][0] for name in ("okf", "okf_full"))
     assert (drag["line"], drag["written"]) == (3, 0.3) and drag["fitted"] == pytest.approx(0.05, abs=0.03)
-    assert f"0.3{drag['fitted']:11.5g}     3  DRAG = 0.3" in capsys.readouterr().out
+    assert f"0.3{drag['fitted']:11.5g}{full['fitted']:11.5g}     3  DRAG = 0.3" in capsys.readouterr().out
 
     Path("given/robot.py").unlink()
     for command in (
@@ -214,7 +214,7 @@ def test_the_full_fit_gives_way_where_it_does_worse_on_validation(tmp_path):
         "model": "def motion(x, u, dt):\n    return x\n",
     }
     rows = rows_of(trainer_in(tmp_path, 5), OKF("se"), Custom.from_table(log, keys))
-    assert "its held-out RMSE is" in rows["okf"]["choice"] and rows["okf"]["rmse"] <= rows["kf"]["rmse"] * 1.05
+    assert rows["okf"]["rmse"] <= min(rows["kf"]["rmse"] * 1.05, rows["okf_full"]["rmse"])
 
 
 def test_empty_inputs_and_dropped_rows_never_take_a_later_value():
