@@ -24,6 +24,7 @@ WALK = Path(__file__).parent / "kept" / "format-3" / "walk"  # with groups, held
 TURNS = Path(__file__).parent / "kept" / "format-4" / "turns"  # with the textbook filters, and every helper
 DEGREES = Path(__file__).parent / "kept" / "format-1" / "degrees"  # in plain degrees, and with columns numbered from 1
 FERRY = Path(__file__).parent / "kept" / "format-5" / "ferry"  # in latitude and longitude, with two files or no truth
+TIDE = Path(__file__).parent / "kept" / "format-6" / "tide"  # one recording, scored from its start, with okf_full
 
 
 def rmses(folder):
@@ -145,3 +146,17 @@ def test_a_kept_run_in_metres_gives_its_figures_and_its_smoothed_track(name, tmp
     assert f"{expected['okf']:#.5g}" in Path(name, "report.html").read_text()
     main(["fit", "--ckpt_path", last, *["--trainer.max_epochs", "2"] * (name == "alone")])
     assert rmses(Path(name))["kf"] == pytest.approx(expected["kf"], rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["okf", pytest.param("found", marks=pytest.mark.slow)])
+def test_a_kept_run_of_one_pass_gives_its_figures_and_its_claim(name, tmp_path, monkeypatch, no_report):
+    monkeypatch.chdir(shutil.copytree(TIDE, tmp_path / "tide"))
+    last, expected = f"{name}/checkpoints/last.ckpt", rmses(TIDE / name)
+    main(["test", "--ckpt_path", last, "--out", "again", "--trainer.logger", "false"])
+    assert rmses(Path("again")) == pytest.approx(expected, rel=1e-6)
+    ours, theirs = (json.loads(Path(run, "results.json").read_text())["recommendation"] for run in ("again", name))
+    assert all(ours[key] == theirs[key] for key in ("choice", "held_out", "versus"))
+    assert ours["gain"] == pytest.approx(theirs["gain"], abs=1e-6)
+    main(["fit", "--ckpt_path", last, *["--trainer.max_epochs", "2"] * (name == "found")])
+    again = rmses(Path(name))
+    assert again.keys() == expected.keys() and again["okf_full"] == pytest.approx(expected["okf_full"], rel=1e-6)

@@ -1,0 +1,4 @@
+time: t
+truth: [level]
+observed: [gauge]
+motion: constant_velocity
