@@ -29,7 +29,7 @@ def explained(source: str) -> str:
     for call in _helper_calls(program.function, source):
         _name_numbers(call)
     text = program.text()
-    lines, told = text.split("\n"), set()
+    lines, told = text.split("\n"), set[str]()
     additions: dict[int, list[str]] = {}
     for statement in Program(text).body:
         names = dict.fromkeys(ast.unparse(call.func) for call in _helper_calls(statement, source))

@@ -114,13 +114,26 @@ class Tracks:
         return self.lengths.scatter_reduce(0, self.track_of_row[counted], self.time_of_row[counted], "amin")
 
     def without_lead_ins(self) -> "Tracks":
-        """Each track from its first row that counts. It starts there from the latest value of each channel."""
+        """Each track from its first row that counts."""
         skipped = self.lead_ins
-        firsts, observations = self.starts + skipped, self.observations.clone()
-        observations[firsts] = observations.gather(0, latest_rows(~observations.isnan()))[firsts]
-        inputs = None if self.inputs is None else self.inputs.gather(0, latest_rows(~self.inputs.isnan()))
-        tracks = replace(self, observations=observations, inputs=inputs)
+        tracks = self._complete_at(self.starts + skipped)
         return tracks._rows(self.time_of_row >= skipped[self.track_of_row], self.lengths - skipped)
+
+    def in_pieces(self, length: int) -> "Tracks":
+        """Cut into tracks of at least that many measurements. No cut divides an outage."""
+        track, so_far = self.track_of_row, self.has_channel.cumsum(0)
+        so_far = so_far - so_far[self.starts][track]
+        pieces = (track[self.has_channel].bincount() // length).clamp(min=1)
+        piece = (so_far // length).minimum(pieces[track] - 1) + (pieces.cumsum(0) - pieces)[track]
+        lengths, groups = piece.bincount(), None if self.groups is None else self.groups.repeat_interleave(pieces)
+        return replace(self._complete_at(lengths.cumsum(0) - lengths), lengths=lengths, groups=groups)
+
+    def _complete_at(self, rows: Tensor) -> "Tracks":
+        """With the latest value of each channel and input in those rows, so that a track can start there."""
+        observations = self.observations.clone()
+        observations[rows] = observations.gather(0, latest_rows(~observations.isnan()))[rows]
+        inputs = None if self.inputs is None else self.inputs.gather(0, latest_rows(~self.inputs.isnan()))
+        return replace(self, observations=observations, inputs=inputs)
 
     def _rows(self, rows: Tensor, lengths: Tensor) -> "Tracks":
         tracks = self._with(lambda values: values[rows], lengths)

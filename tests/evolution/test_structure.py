@@ -121,7 +121,7 @@ def test_a_source_beyond_the_budget_of_operations_is_refused_whatever_its_lines(
 def test_the_textbook_filters_are_rows_and_starts(tmp_path):
     search, trainer = searched(tmp_path, small_lidar(100), textbook=True, prompts=3)
     trainer.test(search, datamodule=small_lidar(100), verbose=False)
-    assert list(search.test_rows) == ["obs", "kf", "okf", "robust", "imm", "oke"]
+    assert list(search.test_rows) == ["obs", "kf", "okf", "okf_full", "robust", "imm", "oke"]
     assert {-1, -2} <= {parent for attempt in attempts(tmp_path) for parent in attempt["parents"]}
     assert search.verdict["proposer"] == "symbolic"
 
@@ -134,7 +134,7 @@ def test_a_search_that_is_stopped_while_tuning_does_that_when_it_goes_on(tmp_pat
         assert status_of(line) == 128 + signal.SIGTERM
     assert "imm" not in results(tmp_path)["rows"]
     assert not status_of(f"fit --ckpt_path {tmp_path}/checkpoints/last.ckpt")
-    assert list(results(tmp_path)["rows"])[3:] == ["robust", "imm", "oke"]
+    assert list(results(tmp_path)["rows"])[-3:] == ["robust", "imm", "oke"]
 
 
 def test_edits_that_pay_are_drawn_more_often_and_a_model_hears_what_happened():

@@ -148,6 +148,7 @@ def numbers(value):
 @patch.object(BFGS, "converged", property(lambda optimizer: len(optimizer.losses) > 1))
 @patch.multiple("evolution.scenarios", _LONG=20, _SHORT=10)
 @patch("ke.selection.held_out._FOLDS", 2)
+@patch.multiple("ke.filters.fitting.wide", _DECADES=(1,), _RESTARTS=0)
 def both(folder, make, data, tolerance=1e-6):
     """The module after a fit and a test with the device, which gave what the CPU gives."""
     expected = rows_of(trainer_in(folder / "cpu"), make(), data())

@@ -10,7 +10,7 @@ import torch
 
 from ke import interrupts
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.fit import Effort, Point, fit
+from ke.filters.fitting.fit import Effort, Point, affordable, fit
 from ke.filters.fitting.prior import Prior, strength
 from ke.filters.fitting.wide import fit_widely
 from ke.filters.kalman import KALMAN_STEP
@@ -98,3 +98,15 @@ def test_many_channels_with_gaps_give_the_textbook_update_on_the_fused_engine(ta
     assert runner.name == "fused"
     for name, values in zip("xP", zip(*expected, strict=True), strict=True):
         np.testing.assert_allclose(found[name][1:], values, atol=1e-9)
+
+
+def test_the_torch_engine_fits_a_long_track_in_pieces_that_start_at_measurements():
+    data = random_walks(2, 1100)
+    measurements = data.tracks.observations.clone()
+    measurements[240:300] = torch.nan
+    data = replace(data, tracks=replace(data.tracks, observations=measurements).in_groups([4, 7]))
+    fused, batched = (Runner(KALMAN_STEP["se"], data, engine=engine) for engine in ("fused", "torch"))
+    pieces = affordable(batched, data).tracks
+    assert affordable(fused, data) is data and pieces.groups.tolist() == [4] * 4 + [7] * 4
+    assert pieces.lengths.tolist() == [310, 250, 250, 290, 250, 250, 250, 350]
+    torch.testing.assert_close(pieces.observations, measurements, equal_nan=True)
