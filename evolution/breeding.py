@@ -63,9 +63,9 @@ class Breeder:
         # OKF drifts along directions that do not affect the Kalman step but do affect others, such as one axis's scale.
         # If parameters nearer to least squares do as well, they give new structures a much better start.
         if self.sampler.problem.fitted:
-            near = evaluator.fitted(evaluator.draft(start.source, evaluator.plain_noise), effort=3)
-            if evaluator.rmse(near, evaluator.train) < 1.002 * start.train_rmse:
-                draft = near
+            with contextlib.suppress(Interrupted):  # the run saves its baselines and stops before any child is bred
+                near = evaluator.fitted(evaluator.draft(start.source, evaluator.plain_noise), effort=3)
+                draft = near if evaluator.rmse(near, evaluator.train) < 1.002 * start.train_rmse else draft
         return bound, draft.parameters.to("cpu"), evaluator.behaviour(draft)
 
     def begin(self, families: list[Family]) -> None:

@@ -243,11 +243,9 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
 
 def is_last_epoch(trainer: Trainer) -> bool:
-    return (
-        trainer.should_stop
-        or trainer.current_epoch + 1 == trainer.max_epochs
-        or trainer.global_step == trainer.max_steps
-    )
+    """True after the last one too."""
+    has_no_more = 0 < (trainer.max_epochs or 0) <= trainer.current_epoch + 1
+    return trainer.should_stop or has_no_more or trainer.global_step == trainer.max_steps
 
 
 @functools.lru_cache(maxsize=2)  # validation asks after every epoch, and the filter is often still the same

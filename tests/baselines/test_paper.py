@@ -43,7 +43,7 @@ def test_the_free_estimation_filter():
 def test_the_rows_are_those_of_the_printed_source(tmp_path):
     benchmark, module = Doppler("free", train_tracks=50, validation_tracks=30, test_tracks=4), Paper("nsp")
     rows = rows_of(trainer_in(tmp_path), module, benchmark)
-    assert list(rows) == ["obs", "kf", "okf", "paper_unfitted", "paper"]
+    assert list(rows) == ["obs", "kf", "okf", "okf_full", "paper_unfitted", "paper"]
     source, noise = FILTERS["doppler_free_nsp"].read_text(), module.filters["paper"].parameters
     assert rows["paper"]["rmse"] == pytest.approx(
         oracle.rmse(source, benchmark.system, "nsp", noise, benchmark.splits.test)

@@ -61,7 +61,7 @@ def test_the_quick_start_shows_progress_a_table_the_winner_and_the_files(quick_s
     folder, done = quick_start
     rows = results(folder)["rows"]
     assert results(folder).items() >= {"format": 1, "benchmark": "lidar", "task": "nsp", "proposer": "symbolic"}.items()
-    assert list(rows) == ["obs", "kf", "okf", "oke"]
+    assert list(rows) == ["obs", "kf", "okf", "okf_full", "oke"]
     assert all(row.keys() >= {"rmse", "stderr", "mean_error"} for row in rows.values())
     assert "best " in done.stderr and besides_bars(done.stderr) == []
     for part in (
