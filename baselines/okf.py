@@ -1,14 +1,13 @@
 """The Optimized Kalman Filter (Greenberg, Yannay and Mannor, 2023): Q, R and P0 fitted on the task's own error."""
 
-import functools
+import contextlib
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from baselines.tuning import Tuned, Tuner
+from baselines.tuning import Tuner
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
@@ -16,14 +15,13 @@ from ke.filters.dataset import Dataset
 from ke.filters.fitted import Fitted
 from ke.filters.fitting.bfgs import BFGS, Optimizer
 from ke.filters.fitting.factors import Factors
-from ke.filters.fitting.fit import Effort, Point, descend, log_rmse
+from ke.filters.fitting.fit import Effort, descend, log_rmse
 from ke.filters.noise import positive_definite
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
 from ke.filters.system import System
-from ke.filters.unfiltered import can_go_unfiltered, unfiltered
 from ke.interrupts import Interrupted
-from ke.selection.choice import recommendation
+from ke.selection.choice import Tuned
 from ke.selection.held_out import HeldOut
 from ke.training.module import FilterModule, is_last_epoch
 
@@ -48,7 +46,7 @@ class OKF(FilterModule):
     steps_per_epoch = 20
     factors: Factors
     _runner: Runner
-    _rows: "KalmanRows"
+    _tuner: Tuner
     _converged = _moved = False
 
     def __init__(self, task: Task = "nsp", engine: EngineName = "auto") -> None:
@@ -70,12 +68,10 @@ class OKF(FilterModule):
     def on_train_start(self) -> None:
         train = self.dataset("train", self.benchmark.splits.train)
         self._runner = self.filters["kf"].runner(train, self.engine)
-        self.ranks.each(self._fit_others)
-
-    def _fit_others(self) -> None:
-        self._rows = KalmanRows(Tuner(self.filters["kf"], self.held_out, self.engine))
+        self._tuner = Tuner(self.filters["kf"], self.held_out, self.engine)
+        self.ranks.each(lambda: len(self._tuner.kalman_rows))  # a signal during those fits must stop all ranks
         if not self.recommendation:  # so that a run which is stopped early has a fitted filter
-            self._enter(self._rows.rows)
+            self.enter(self._tuner.kalman_rows, only="okf")
 
     def training_step(self, tracks: Tracks) -> Tensor:
         """Every rank runs the entire split and takes rank 0's loss, so that their line searches stay in step."""
@@ -102,17 +98,10 @@ class OKF(FilterModule):
         """
         if not self._moved or (self.held_out.scarce and not is_last_epoch(self.trainer)):
             return
-        try:
-            self._moved, rows = False, self._rows.beside(self.factors()[0].detach())
-        except Interrupted:  # the run is saved as it was last judged, and does this when it goes on
-            return
-        self._enter(rows)
-
-    def _enter(self, rows: dict[str, Tuned]) -> None:
-        if "okf_full" not in rows:
-            self.filters.pop("okf_full", None)
-        enter(self, rows)
-        self.recommendation = recommendation({name: row.errors for name, row in rows.items()}, self.held_out, "okf")
+        with contextlib.suppress(Interrupted):  # the run is saved as it was last judged, and does this when it goes on
+            self._moved, rows = False, _beside(self._tuner, self.factors()[0].detach())
+            self.filters = {name: fitted for name, fitted in self.filters.items() if name in rows}
+            self.enter(rows, only="okf")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
@@ -129,37 +118,18 @@ def _start(noise: Parameters, system: System) -> Factors:
     return Factors(positive_definite(noise, system), system)
 
 
-class KalmanRows:
-    """The rows that the published fit is set beside: `obs`, `kf`, and the regularized fit."""
-
-    def __init__(self, tuner: Tuner) -> None:
-        self._tuner, kf, held_out = tuner, tuner.kf, tuner.held_out
-        self._published = functools.cache(
-            lambda data: _published(tuner.kalman, data, tuner.noise_of_kf(data), _IN_A_FOLD)[0]
-        )
-        self.rows: dict[str, Tuned] = {}
-        if can_go_unfiltered(kf.system):
-            self.rows["obs"] = Tuned(unfiltered(kf), held_out.errors(_unfiltered, lambda _: _unfiltered))
-        self.rows["kf"] = self._judged(tuner.noise_of_kf(held_out.train), tuner.noise_of_kf)._replace(fitted=kf)
-        self.rows["okf"] = tuner.tuned(kf.source)
-
-    def beside(self, published: Parameters) -> dict[str, Tuned]:
-        held_out, ours = self._tuner.held_out, self.rows["okf"]
-        full = self._judged(published.to(held_out.train.tracks.states.device), self._published)
-        stands = not held_out.scarce and full.errors.held_out <= ours.errors.held_out * (1 + _SAME)
-        return self.rows | {"okf" if stands else "okf_full": full}
-
-    def _judged(self, noise: Parameters, refit: Callable[[Dataset], Parameters]) -> Tuned:
-        none = noise.model[:0]  # the Kalman step has no constants
-        return self._tuner.judged(self._tuner.kalman, Point(noise, none), lambda data: Point(refit(data), none))
-
-
-def _unfiltered(data: Dataset) -> Tensor:
-    return data.squared_errors(data.latest_measurements())
+def _beside(tuner: Tuner, published: Parameters) -> dict[str, Tuned]:
+    """The tuner's Kalman rows with the published fit, as `okf` or as `okf_full`."""
+    rows, held_out = tuner.kalman_rows, tuner.held_out
+    full = tuner.with_noise(
+        published, lambda data: _published(tuner.kalman, data, tuner.noise_of_kf(data), _IN_A_FOLD)[0]
+    )
+    stands = not held_out.scarce and full.errors.held_out <= rows["okf"].errors.held_out * (1 + _SAME)
+    return rows | {"okf" if stands else "okf_full": full}
 
 
 def _published(runner: Runner, data: Dataset, noise: Parameters, iterations: int) -> tuple[Parameters, list[float]]:
-    """What the module above arrives at, and its RMSE at each iteration."""
+    """What the module above arrives at, and its train RMSE at each iteration."""
     factors = _start(noise.to(data.tracks.states.device), data.system)
     optimizer = BFGS(factors.vector, CONVERGED.tolerance, CONVERGED.patience)
     with torch.inference_mode(False), torch.enable_grad():
@@ -169,19 +139,10 @@ def _published(runner: Runner, data: Dataset, noise: Parameters, iterations: int
 
 class Converged(NamedTuple):
     rows: dict[str, Tuned]
-    curve: list[float]  # the published fit's train RMSE at each iteration
+    curve: list[float]
 
 
 def converged_okf(kf: Fitted, train: Dataset, held_out: HeldOut, engine: EngineName) -> Converged:
     """The rows of a finished run of OKF, for use inside another method's run."""
     published, curve = _published(kf.runner(train, engine), train, kf.parameters, CONVERGED.iterations)
-    return Converged(KalmanRows(Tuner(kf, held_out, engine)).beside(published), curve)
-
-
-def enter(module: FilterModule, rows: dict[str, Tuned]) -> None:
-    """Makes them rows of the module's results. `obs` and `kf` are there from the start."""
-    for name, row in rows.items():
-        if name not in ("obs", "kf"):
-            module.notes[name] = row.note
-            if name not in module.filters or not module.filters[name].is_same(row.fitted):  # it keeps its calibration
-                module.filters[name] = row.fitted
+    return Converged(_beside(Tuner(kf, held_out, engine), published), curve)

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from baselines import printed
-from baselines.okf import CONVERGED, converged_okf, enter
+from baselines.okf import CONVERGED, converged_okf
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
@@ -46,7 +46,7 @@ class Paper(FilterModule):
         train = self.dataset("train", tracks)
         validation = self.dataset("validation", self.benchmark.splits.validation)
         source = FILTERS[f"{self.benchmark.name}_{self.task}"].read_text(encoding="utf-8")
-        enter(self, converged_okf(self.filters["kf"], train, self.held_out, self.engine).rows)
+        self.enter(converged_okf(self.filters["kf"], train, self.held_out, self.engine).rows)
         unfitted = [replace(self.filters[name].uncalibrated(), source=source) for name in ("kf", "okf")]
         errors = {option: self._error(option, validation) for option in unfitted}
         self.filters["paper_unfitted"] = min(errors, key=errors.__getitem__)

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
+from functools import cached_property, partial
+
+from torch import Tensor
 
 from ke.engines.choice import EngineName
 from ke.errors import InputError, Refused
@@ -14,19 +15,15 @@ from ke.filters.fitting.prior import Prior
 from ke.filters.fitting.wide import fit_widely
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
+from ke.filters.unfiltered import can_go_unfiltered, unfiltered
 from ke.filters.unscored import Unscored
 from ke.filters.without_truth import kalman_noise
 from ke.language.constants import rounded, with_numbers
+from ke.selection.choice import Tuned
 from ke.selection.held_out import Errors, HeldOut
 
 _EFFORT = Effort(iterations=100, tolerance=2e-4, patience=5)
 _DIGITS = 3  # of the constants that are written into a source
-
-
-class Tuned(NamedTuple):
-    fitted: Fitted
-    errors: Errors  # infinite for a filter that must not be shipped
-    note: str = ""  # why it must not, as a sentence that follows the row's name
 
 
 class Tuner:
@@ -43,6 +40,21 @@ class Tuner:
             except InputError:  # a fold may have too little truth
                 self._noise[data] = self._noise[self.held_out.train]
         return self._noise[data]
+
+    @cached_property
+    def kalman_rows(self) -> dict[str, Tuned]:
+        """`obs` if it can be shipped, `kf`, and `okf`."""
+        kf, rows = self.kf, {}
+        if can_go_unfiltered(kf.system):
+            rows["obs"] = Tuned(unfiltered(kf), self.held_out.errors(_unfiltered, lambda _: _unfiltered))
+        return rows | {"kf": self.with_noise(kf.parameters, self.noise_of_kf), "okf": self.tuned(kf.source)}
+
+    def with_noise(self, noise: Parameters, refit: Callable[[Dataset], Parameters]) -> Tuned:
+        """The Kalman filter with noise that has been fitted on train."""
+        noise = noise.to(self.held_out.train.tracks.states.device)
+        return self._judged(
+            self.kalman, Point(noise, noise.model[:0]), lambda data: Point(refit(data), noise.model[:0])
+        )
 
     def tuned(self, source: str, *more_starts: Parameters) -> Tuned:
         """Raises Refused if the filter cannot run.
@@ -61,11 +73,11 @@ class Tuner:
         values = [
             rounded(value, _DIGITS, most) for value, most in zip(constants.tolist(), runner.ceilings, strict=True)
         ]
-        judged = self.judged(runner, Point(parameters, constants.new_tensor(values)), fit)
+        judged = self._judged(runner, Point(parameters, constants.new_tensor(values)), fit)
         text = with_numbers(source, runner.numbers, values)
         return judged._replace(fitted=replace(judged.fitted, source=text, memory_size=runner.memory_size))
 
-    def judged(self, runner: Runner, point: Point, refit: Callable[[Dataset], Point]) -> Tuned:
+    def _judged(self, runner: Runner, point: Point, refit: Callable[[Dataset], Point]) -> Tuned:
         """A filter that has been fitted on train. `refit` fits it in the same way on a fold."""
 
         def with_point(method: Callable, point: Point) -> Callable:
@@ -81,3 +93,7 @@ class Tuner:
             return Tuned(fitted, Errors(), f"is not fit to ship: on validation, {fault}")
         losses = partial(with_point, runner.losses)
         return Tuned(fitted, self.held_out.errors(losses(point), lambda data: losses(refit(data))))
+
+
+def _unfiltered(data: Dataset) -> Tensor:
+    return data.squared_errors(data.latest_measurements())

@@ -18,7 +18,7 @@ from ke.engines.base import Values
 from ke.engines.choice import EngineName
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.fit import Effort, Point, affordable, fit, score_test
+from ke.filters.fitting.fit import Effort, Point, fit, score_test
 from ke.filters.fitting.prior import Prior
 from ke.filters.fitting.wide import at_best_level, fit_widely
 from ke.filters.kalman import KALMAN_STEP
@@ -221,7 +221,7 @@ class Evaluator:
 
         limits = Effort(iterations * (_OVERTIME if goal else 1), _TOLERANCE / max(effort, 1) ** 2, _PATIENCE * effort)
         if self.device.type == "cpu" and draft.runner.name == "torch" != self.engine:
-            data = _part_of(affordable(draft.runner, data), _SAMPLE_STEPS, 32)
+            data = _part_of(draft.runner.to_fit_on(data), _SAMPLE_STEPS, 32)
         try:
             parameters, constants = (
                 fit_widely(draft.runner, data, self.prior, limits, [draft.parameters], ends)

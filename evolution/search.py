@@ -11,9 +11,8 @@ from typing import Any, Literal
 import torch
 from lightning import Callback
 
-from baselines.okf import Converged, converged_okf, enter
+from baselines.okf import Converged, converged_okf
 from baselines.textbook.sources import TEXTBOOK, usual_kick
-from baselines.tuning import Tuned
 from evolution.breeding import Breeder, derived_seed
 from evolution.budget import Budget, is_out_of_time
 from evolution.callbacks.closing import Closing
@@ -47,7 +46,7 @@ from ke.filters.fitted import Fitted
 from ke.filters.unfiltered import can_go_unfiltered, unfiltered
 from ke.interrupts import Interrupted
 from ke.language.files import read_source
-from ke.selection.choice import recommendation
+from ke.selection.choice import Tuned, recommendation
 from ke.selection.held_out import Errors
 from ke.selection.rows import DISCOVERED, SHIPPABLE
 from ke.training.checkpoints import damage_reported
@@ -199,7 +198,7 @@ class Search(FilterModule):
 
     def _enter(self, rows: dict[str, Tuned]) -> None:
         """Adds rows before any candidate is bred, so the best of them is the module's filter."""
-        enter(self, rows)
+        self.enter(rows)
         self._rows |= {name: row.errors for name, row in rows.items()}
         self.adopt(None)
         self.filters[self.method] = self.filters.pop(self.method)  # its row comes last

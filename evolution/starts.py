@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 from baselines.textbook.sources import TEXTBOOK
-from baselines.tuning import Tuned, Tuner
+from baselines.tuning import Tuner
 from evolution.candidate import Candidate
 from evolution.evaluator import Evaluator
 from evolution.workers import Workers
 from ke.errors import Refused
 from ke.filters.fitted import Fitted
-from ke.selection.choice import choose
+from ke.selection.choice import Tuned, choose
 from ke.selection.rows import FROM_TEXTBOOK
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from baselines.networks.base import Network
 from baselines.networks.loss import Loss
 from baselines.networks.windows import Windows
-from baselines.okf import converged_okf, enter
+from baselines.okf import converged_okf
 from ke.data.system import System, Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
@@ -87,7 +87,7 @@ class NetworkModule(FilterModule):
         if not self.progress:
             self.seed = self.ranks.first(torch.initial_seed)
             whole = self.dataset("train", self.benchmark.splits.train)
-            enter(self, self.ranks.first(lambda: converged_okf(kf, whole, self.held_out, self.engine).rows))
+            self.enter(self.ranks.first(lambda: converged_okf(kf, whole, self.held_out, self.engine).rows))
             self._keep_if_best(epochs=0)
         self._inputs = self.network.inputs(train)
         self._windows = Windows(train.tracks, self.hparams["window"], self.hparams["batch_rows"], self.seed)

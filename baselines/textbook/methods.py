@@ -1,12 +1,11 @@
 """The textbook filters as methods."""
 
-from baselines.okf import converged_okf, enter
+from baselines.okf import converged_okf
 from baselines.textbook.sources import TEXTBOOK
 from baselines.tuning import Tuner
 from ke.data.system import Task
 from ke.data.tracks import Tracks
 from ke.engines.choice import EngineName
-from ke.selection.choice import recommendation
 from ke.training.module import FilterModule
 
 
@@ -27,10 +26,7 @@ class _Textbook(FilterModule):
         rows = converged_okf(kf, self.dataset("train", tracks), self.held_out, self.engine).rows
         tuner = Tuner(kf, self.held_out, self.engine)
         rows[self.method] = tuner.tuned(TEXTBOOK[self.method](kf), rows["okf"].fitted.parameters)
-        enter(self, rows)
-        self.recommendation = recommendation(
-            {name: row.errors for name, row in rows.items()}, self.held_out, self.method
-        )
+        self.enter(rows, only=self.method)
         self.log("train/rmse", self.rmse(self.method, self.dataset("train", tracks)), prog_bar=True, batch_size=1)
         self.optimizers().step()  # type: ignore[union-attr]
         self.trainer.should_stop = True

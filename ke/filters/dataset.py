@@ -16,6 +16,7 @@ from ke.filters.tracks import Tracks, latest_rows
 
 _WORTH_OF_TRUTH = 10  # in measurements, for a row of it. Together they never count more than all those
 ENOUGH_ROWS = 100_000  # to fit any filter on; of a larger split, a sample is taken
+_PIECE = 250  # measurements
 _FEWEST_SAMPLED_TRACKS, _FEWEST_SAMPLED_ROWS = 32, 1000
 
 
@@ -90,6 +91,14 @@ class Dataset:
     def only(self, chosen: Tensor) -> "Dataset":
         """With only the chosen ones of its scored rows."""
         return replace(self, tracks=self.tracks.counting(self.target_rows[chosen]))
+
+    @cached_property
+    def in_pieces(self) -> "Dataset":
+        """With its long tracks cut up."""
+        if int(self.tracks.lengths.max()) < 2 * _PIECE:
+            return self
+        pieces = replace(self, tracks=self.tracks.in_pieces(_PIECE))
+        return pieces if self.tracks.counted is None else pieces.only(torch.ones_like(pieces.rows, dtype=torch.bool))
 
     def sample(self, steps: int) -> "Dataset":
         """A fixed sample of about that many rows: entire tracks, or the starts of a few if they are long."""

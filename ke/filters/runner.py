@@ -68,6 +68,10 @@ class Runner:
                 return self._engines[option]
         return self._engines.setdefault(conditions, self._engine(self.step_graph(conditions, self._source), conditions))
 
+    def to_fit_on(self, dataset: Dataset) -> Dataset:
+        """The torch engine's time goes by the longest track, so for the many passes of a fit it gets them in pieces."""
+        return dataset.in_pieces if self.name == "torch" else dataset
+
     def mean_squared_error(self, dataset: Dataset, parameters: Parameters, constants: Tensor | None = None) -> Tensor:
         """Differentiable in the parameters and the constants. Without truth, the squared score stands in for it."""
         total = self._placed(dataset).total_loss(dataset.sequences, _values(dataset, parameters, constants))

@@ -2,12 +2,21 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+from ke.filters.fitted import Fitted
 from ke.selection.held_out import Errors, HeldOut
 from ke.selection.rows import SHIPPABLE
 
 Option = TypeVar("Option")
+
+
+class Tuned(NamedTuple):
+    """The filter of a row."""
+
+    fitted: Fitted
+    errors: Errors  # infinite for a filter that must not be shipped
+    note: str = ""  # why it must not, as a sentence that follows the row's name
 
 
 def choose(errors: Mapping[Option, float], tie: float) -> Option:

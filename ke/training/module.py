@@ -22,6 +22,7 @@ from ke.filters.metrics import consistency
 from ke.filters.smoother import Smoother
 from ke.filters.system import System, Task
 from ke.filters.tracks import Tracks
+from ke.selection.choice import Tuned, recommendation
 from ke.selection.held_out import HeldOut
 from ke.training import checkpoints
 from ke.training.advice import advice
@@ -125,6 +126,16 @@ class FilterModule(SafeLoading, Method, LightningModule):
             raise InputError(f"a filter for {self.fitted_on} cannot run on {self.benchmark.name}: {difference}")
         of_data = {name: getattr(theirs, name) for name in ("partial", "scoring", "resolution", "horizon")}
         return replace(ours, timed=theirs.timed or ours.facing(tracks).timed, **of_data)
+
+    def enter(self, rows: dict[str, Tuned], only: str | None = None) -> None:
+        """Makes them rows of the results, beside `obs` and `kf`. A method that ships `only` one of them names it."""
+        for name, row in rows.items():
+            if name not in ("obs", "kf"):
+                self.notes[name] = row.note
+                if name not in self.filters or not self.filters[name].is_same(row.fitted):  # it keeps its calibration
+                    self.filters[name] = row.fitted
+        if only:
+            self.recommendation = recommendation({name: row.errors for name, row in rows.items()}, self.held_out, only)
 
     def reported(self) -> list[str]:
         """The rows of the results, after `obs`."""

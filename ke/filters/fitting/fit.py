@@ -1,8 +1,6 @@
 """Fitting any filter: its constants together with Q, R and P0."""
 
-import functools
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -21,7 +19,6 @@ from ke.filters.units import BLOCKS_OF_TIME, Units
 _DAMPING = 0.05  # the curvature assumed for a parameter that the tracks say nothing about
 _MOST_INDEPENDENT = 100
 _STEEPEST = 10  # a track's slope in the logarithm of its error counts up to this, or this many times the median
-_PIECE = 250  # measurements
 _TINY = 1e-300
 
 Ends = Callable[[list[float], int], bool]  # from the log RMSE at each iteration and the passes so far
@@ -40,21 +37,9 @@ class Effort(NamedTuple):
     patience: int
 
 
-def affordable(runner: Runner, dataset: Dataset) -> Dataset:
-    """What a fit runs on. The torch engine's time goes by the longest track, so it gets long ones in pieces."""
-    is_long = runner.name == "torch" and int(dataset.tracks.lengths.max()) >= 2 * _PIECE
-    return _in_pieces(dataset) if is_long else dataset
-
-
-@functools.lru_cache(maxsize=4)  # engines prepare their data once for each object
-def _in_pieces(dataset: Dataset) -> Dataset:
-    pieces = replace(dataset, tracks=dataset.tracks.in_pieces(_PIECE))
-    return pieces if dataset.tracks.counted is None else pieces.only(torch.ones_like(pieces.rows, dtype=torch.bool))
-
-
 def log_rmse(runner: Runner, dataset: Dataset, factors: Factors) -> Tensor:
     """The loss. Its logarithm has no units, so one tolerance serves all data."""
-    return (runner.mean_squared_error(affordable(runner, dataset), *factors()) + _TINY).log() / 2
+    return (runner.mean_squared_error(runner.to_fit_on(dataset), *factors()) + _TINY).log() / 2
 
 
 def fit(
@@ -122,7 +107,7 @@ class _Loss:
     """
 
     def __init__(self, runner: Runner, dataset: Dataset, factors: Factors, prior: Prior | None = None) -> None:
-        self._runner, self._dataset, self._factors, self._prior = runner, affordable(runner, dataset), factors, prior
+        self._runner, self._dataset, self._factors, self._prior = runner, runner.to_fit_on(dataset), factors, prior
         self._pull = 0.0  # the prior's λ, which `start` measures
         self.passes = 0
         self.log_rmse = torch.inf  # of the latest pass, without the prior's part

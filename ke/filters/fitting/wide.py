@@ -10,7 +10,7 @@ from torch import Tensor
 from ke import interrupts
 from ke.errors import Refused
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.fit import Effort, Ends, Point, affordable, fit
+from ke.filters.fitting.fit import Effort, Ends, Point, fit
 from ke.filters.fitting.prior import Prior, strength
 from ke.filters.parameters import Parameters
 from ke.filters.runner import Runner
@@ -34,7 +34,7 @@ def fit_widely(
 
     The filter's constants begin as they are written. Raises Refused if it fails from every start.
     """
-    dataset = affordable(runner, dataset)
+    dataset = runner.to_fit_on(dataset)
     sample = dataset.sample(_SAMPLE)
     written = prior.centre.Q.new_tensor([number.value for number in runner.numbers])
     points = [Point(noise, written) for noise in starts]
@@ -57,7 +57,7 @@ def fit_widely(
 
 def at_best_level(runner: Runner, dataset: Dataset, prior: Prior, point: Point) -> Point:
     """With only the level of Q scanned, for a start that must be cheap."""
-    return _scanned(point, [prior.matrices == 0], partial(_cost, runner, affordable(runner, dataset), prior, 0.0))
+    return _scanned(point, [prior.matrices == 0], partial(_cost, runner, runner.to_fit_on(dataset), prior, 0.0))
 
 
 def _scanned(point: Point, groups: list[Tensor], cost: partial[float]) -> Point:

@@ -10,7 +10,7 @@ import torch
 
 from ke import interrupts
 from ke.filters.dataset import Dataset
-from ke.filters.fitting.fit import Effort, Point, affordable, fit
+from ke.filters.fitting.fit import Effort, Point, fit
 from ke.filters.fitting.prior import Prior, strength
 from ke.filters.fitting.wide import fit_widely
 from ke.filters.kalman import KALMAN_STEP
@@ -106,7 +106,7 @@ def test_the_torch_engine_fits_a_long_track_in_pieces_that_start_at_measurements
     measurements[240:300] = torch.nan
     data = replace(data, tracks=replace(data.tracks, observations=measurements).in_groups([4, 7]))
     fused, batched = (Runner(KALMAN_STEP["se"], data, engine=engine) for engine in ("fused", "torch"))
-    pieces = affordable(batched, data).tracks
-    assert affordable(fused, data) is data and pieces.groups.tolist() == [4] * 4 + [7] * 4
+    pieces = batched.to_fit_on(data).tracks
+    assert fused.to_fit_on(data) is data and pieces.groups.tolist() == [4] * 4 + [7] * 4
     assert pieces.lengths.tolist() == [310, 250, 250, 290, 250, 250, 250, 350]
     torch.testing.assert_close(pieces.observations, measurements, equal_nan=True)
