@@ -17,6 +17,7 @@ from ke.selection.rows import DISCOVERED, FROM_TEXTBOOK, SHIPPABLE
 from ke.training.results import Row
 
 _LEVEL = 0.02  # filters this close in RMSE are as good as each other
+_RUNAWAY = 10  # times the error of the worst other row. Such a filter has failed, whatever its interval
 _NEARLY_ALL = 0.8  # of a gain
 _MANY_UNITS = 5  # with fewer, it is no news that one of them holds most of a gain
 _NAMES = {
@@ -52,6 +53,11 @@ def advice(
     text += [f"On test its {system.measure} is {level:.4g}."]
     others = [name for name in SHIPPABLE if name in losses and name not in (method, shipped)]
     others = [name for name in others if not torch.equal(losses[name], ours)]
+    if others and level > _RUNAWAY * max(dataset.level(losses[name].mean()) for name in others):
+        figure = f"Its {system.measure} there is {level:.4g}, far above that of every other row"
+        return found | {
+            "text": [f"Ship nothing yet: the filter that was chosen runs away on the test split. {figure}."]
+        }
     if versus := min(others, key=lambda name: losses[name].sum().item(), default=""):
         units = Units.of(dataset)
         gain = gain_over(ours, losses[versus], units, system.by_likelihood)
