@@ -200,7 +200,7 @@ def test_a_bias_without_truth_is_estimated(tmp_path):
     np.testing.assert_allclose(okf.test_estimates["okf"].x[last, 1], true_bias, atol=0.05)
 
 
-def test_the_full_fit_gives_way_where_it_does_worse_on_validation(tmp_path):
+def test_where_train_misleads_the_prior_limits_the_harm_and_held_out_data_shows_it(tmp_path):
     """In train, only one of the two axes ever moves."""
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2, 6, 100)).cumsum(2)
@@ -213,8 +213,9 @@ def test_the_full_fit_gives_way_where_it_does_worse_on_validation(tmp_path):
         "split": "part",
         "model": "def motion(x, u, dt):\n    return x\n",
     }
-    rows = rows_of(trainer_in(tmp_path, 5), OKF("se"), Custom.from_table(log, keys))
-    assert rows["okf"]["rmse"] <= min(rows["kf"]["rmse"] * 1.05, rows["okf_full"]["rmse"])
+    module = OKF("se")
+    rows = rows_of(trainer_in(tmp_path, 5), module, Custom.from_table(log, keys))
+    assert rows["okf"]["rmse"] < 0.6 * rows["okf_full"]["rmse"] and module.advice["preferred"] == "kf"
 
 
 def test_empty_inputs_and_dropped_rows_never_take_a_later_value():
