@@ -24,8 +24,10 @@ def story(details: dict[str, Any], recommendation: dict[str, Any], measure: str)
         lines += [line.format(**entry) for entry in details["ruled_out"][:_NAMED]]
     if winner["proposer"] is None:
         verdict = "No candidate beat the best row on held-out data and passed the stress tests"
+        row, error = recommendation.get("choice", "the start"), winner["validation_rmse"]
         lines += [
-            f"{verdict} (proposer: {details['proposer']}), so this is {recommendation.get('choice', 'the start')}:"
+            f"{verdict} (proposer: {details['proposer']}).",
+            f"So this is {row}, with a validation {measure} of {error:.5g}:",
         ]
     else:
         name = winner["proposer"].removeprefix(FROM_TEXTBOOK)

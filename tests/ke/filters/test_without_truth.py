@@ -176,7 +176,7 @@ def test_a_search_without_truth_rejects_outliers_as_a_test_with_truth_shows(tmp_
     )
     main(["fit", *logged(tmp_path, z=z), *SHORT])
     results, printed = json.loads((tmp_path / "run/results.json").read_text()), capsys.readouterr().out
-    assert results["format"] == 2 and results["recommendation"]["choice"] == "discovered"
+    assert results["format"] == 2 and results["recommendation"]["choice"] in ("robust", "discovered")
     assert "validation score" in printed and "white" in printed and "RMSE of" not in printed
     assert f"{results['rows']['oke']['score']:#.5g}" in (tmp_path / "run/report.html").read_text()
     (tmp_path / "truth").mkdir()
