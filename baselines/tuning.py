@@ -66,7 +66,8 @@ class Tuner:
         runner = self.kalman if source == self.kf.source else Runner(source, train, engine=self.engine, free=True)
 
         def fit(data: Dataset, *more: Parameters) -> Point:
-            prior = Prior(self.noise_of_kf(data), data)
+            # Plenty of data can call for noise that is decades from the start, and a pull would weaken the baseline.
+            prior = Prior(self.noise_of_kf(data), data, pulls=self.held_out.scarce)
             return fit_widely(runner, data, prior, _EFFORT, [prior.centre, *(more or [prior.least_squares])])
 
         parameters, constants = fit(train, *(start.to(train.tracks.states.device) for start in more_starts))

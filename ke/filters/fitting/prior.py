@@ -53,8 +53,9 @@ def strength(dataset: Dataset, losses: Tensor) -> float:
 class Prior:
     """Its centre is the noise of `kf`, less what a few outliers decide: their part in R, and correlations of axes."""
 
-    def __init__(self, kf: Parameters, dataset: Dataset) -> None:
-        system, device = dataset.system, dataset.tracks.states.device
+    def __init__(self, kf: Parameters, dataset: Dataset, pulls: bool = True) -> None:
+        """Unless it `pulls`, it only gives a fit its starts and its blocks."""
+        system, device, self._pulls = dataset.system, dataset.tracks.states.device, pulls
         self.least_squares = positive_definite(kf.to(device), system)
         Q, R, P0, model = without_outliers(self.least_squares, dataset) or self.least_squares
         axis = connected_components(np.array(system.F) != 0, directed=False)[1]
@@ -80,7 +81,7 @@ class Prior:
     def distance(self, parameters: Parameters, factors: Factors | None = None) -> Tensor:
         """r. With `factors`, it also has how far they have moved the filter's constants."""
         moves = [] if factors is None else [factors.growth_of_constants / CONSTANT_SPREAD]
-        return torch.cat([self._coordinates(parameters) - self._origin, *moves])
+        return torch.cat([self._coordinates(parameters) - self._origin, *moves]) * self._pulls
 
     def _coordinates(self, parameters: Parameters) -> Tensor:
         joint, (rows, columns) = torch.block_diag(*parameters.noise), self._pairs
