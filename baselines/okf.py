@@ -27,7 +27,7 @@ from ke.training.module import FilterModule, is_last_epoch
 
 # Converged: the last 20 iterations together took less than a thousandth of a percent off the RMSE.
 CONVERGED = Effort(iterations=500, tolerance=1e-5, patience=20)
-_IN_A_FOLD = 120  # iterations of it. A fit that learns its tracks by heart has shown that by then
+_IN_A_FOLD = 120  # iterations of the published fit in cross-validation, by which any overfitting shows
 _SAME = 0.005  # with plenty of data, the published fit is `okf` unless its error is this share above that of ours
 
 
@@ -92,7 +92,7 @@ class OKF(FilterModule):
         super().calibrate()
 
     def _choose(self) -> None:
-        """Takes the published fit as it stands. That is done only when it shows, since it costs several passes.
+        """Scores the published fit and updates the rows. That costs several passes, so only validation and saving ask.
 
         With scarce data it costs several fits and does not change `okf`, so it waits for the last epoch.
         """

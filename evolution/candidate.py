@@ -25,7 +25,8 @@ class Candidate:
 
     @classmethod
     def from_dict(cls, saved: dict[str, Any]) -> "Candidate":
-        plain = {name: value for name, value in saved.items() if name not in ("noise", "capacity")}  # as in format 5
+        # Checkpoints before format 6 may store a `capacity`, which is no longer used.
+        plain = {name: value for name, value in saved.items() if name not in ("noise", "capacity")}
         return cls(**plain, parameters=Parameters(**saved["noise"]))
 
 

@@ -22,7 +22,7 @@ class Judge:
         self._chosen, self._rival, self._rival_size = rows[self.row], rows[rival], sizes[rival]
 
     def expected(self, candidate: Candidate) -> float:
-        """Infinite if it loses to the best row even on train, where a validation split may lack what decides."""
+        """Its expected held-out error. Infinite if it loses on train, which may hold outages that validation lacks."""
         if candidate.train_rmse >= self._chosen.train:
             return math.inf
         error = candidate.validation_rmse * (1 + self._charge * max(candidate.size - self._rival_size, 0))

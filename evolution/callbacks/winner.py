@@ -82,7 +82,7 @@ class WinnerSelection(Callback):
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        # Before format 6, a finalist had its errors between these two.
+        # Before format 6, each entry also held the finalist's errors, between its candidate and its stress.
         self._finalists = [Finalist(Candidate.from_dict(saved[0]), saved[-1]) for saved in state.get("finalists", [])]
         self._examined = set(state.get("examined", []))
         earlier = [state["champion"]] if state.get("champion") else []  # the winner so far, before format 3

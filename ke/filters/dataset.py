@@ -16,7 +16,7 @@ from ke.filters.tracks import Tracks, latest_rows
 
 _WORTH_OF_TRUTH = 10  # in measurements, for a row of it. Together they never count more than all those
 ENOUGH_ROWS = 100_000  # to fit any filter on; of a larger split, a sample is taken
-_PIECE = 250  # measurements
+_PIECE = 250  # the fewest measurements in a piece of a long track
 _FEWEST_SAMPLED_TRACKS, _FEWEST_SAMPLED_ROWS = 32, 1000
 
 

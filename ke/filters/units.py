@@ -61,7 +61,7 @@ class Units:
 
 
 def clusters(tracks: Tracks) -> np.ndarray:
-    """Units for a regression on a log's rows, scored or not. Its errors need more of them than a mean's do."""
+    """Each row's cluster for the standard errors of a regression: its track or, with few tracks, a block of time."""
     track = tracks.track_of_row.numpy()
     return track if len(tracks) > _FEWEST_CLUSTERS else np.arange(len(track)) * _FEWEST_CLUSTERS // len(track)
 

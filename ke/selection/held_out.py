@@ -23,7 +23,7 @@ Losses = Callable[[Dataset], Tensor]  # a filter's, at each scored row
 
 
 class Errors(NamedTuple):
-    """A filter's RMSE or score. Only the first is on data alone that it was not fitted on, and it decides."""
+    """A filter's RMSE or score. `held_out` pools validation and any folds, and filters are chosen by it."""
 
     held_out: float = math.inf
     validation: float = math.inf

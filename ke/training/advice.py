@@ -112,7 +112,7 @@ def _how_sure(gain: Gain, savings: Tensor, dataset: Dataset, units: Units) -> It
         yield "The two are level."
         return
     elif gain.high < 0:
-        yield "That row is ahead on this test split, though not on held-out data: record more before you rely on one."
+        yield "That row is ahead on this test split: record more tracks before you rely on either."
     else:
         yield "This log cannot tell which of the two is better: more tracks could."
     outages, shares = outage_of_row(dataset), savings.cpu() / savings.sum().item()

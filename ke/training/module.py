@@ -254,7 +254,7 @@ class FilterModule(SafeLoading, Method, LightningModule):
 
 
 def is_last_epoch(trainer: Trainer) -> bool:
-    """True after the last one too."""
+    """Whether no further epoch will run. It stays true once training has ended."""
     has_no_more = 0 < (trainer.max_epochs or 0) <= trainer.current_epoch + 1
     return trainer.should_stop or has_no_more or trainer.global_step == trainer.max_steps
 

@@ -53,8 +53,8 @@ def fit(
 ) -> Point:
     """Raises Refused if the filter fails at its start.
 
-    `ends` may stop it early. With `levels`, which numbers the
-    variances of Q, R and P0, those with one number are scaled together and nothing else is fitted.
+    `ends` may stop it early. `levels` gives each variance of Q, R and P0 the number of a group. With it, the fit
+    only scales each group by one factor.
     """
     if not is_regular(start.parameters):
         start = start._replace(parameters=positive_definite(start.parameters, dataset.system))
@@ -153,7 +153,7 @@ class _Loss:
         optimizer.allowed = directions @ directions.T
 
     def _losses(self, point: Point, by_track: Tensor | None) -> Tensor:
-        """At each scored row. Where no unit divides a track, its mean will do for each, and saves a pass."""
+        """The loss at each scored row. If units are whole tracks, each track's mean gives the same λ without a pass."""
         dataset = self._dataset
         if by_track is None or dataset.system.by_likelihood or Units.of(dataset).name == BLOCKS_OF_TIME:
             return self._runner.losses(dataset, *point)

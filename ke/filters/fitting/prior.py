@@ -19,7 +19,7 @@ from ke.filters.units import Units
 # The prior's standard deviations. The first three are of the log of a variance: the part that it shares with its
 # whole matrix, the part that it shares with its block, and its own.
 MATRIX_SPREAD, BLOCK_SPREAD, VARIANCE_SPREAD = 4.0, 3.0, 0.35
-# Of all the correlations in a row of a matrix together, so that a large matrix is not freer for its size.
+# This one is for the norm of a row's correlations, so each correlation of a larger matrix gets a tighter prior.
 CORRELATION_SPREAD = 0.1
 CONSTANT_SPREAD = 1.5  # of the log of a filter's constant, around the value that the fit began with
 MODEL_SPREAD = 1.0  # of a model's constant, as a share of its written value
